@@ -1,0 +1,130 @@
+"""Small numerical tools that every stage uses."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PyTree, Shaped
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def pinned(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Trace `function` with full-precision matrix products: GPUs default to TF32."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value of an array, or None under a transformation that hides it."""
+    if isinstance(value, jax.core.Tracer):
+        value = value.to_concrete_value()
+    return None if value is None else np.asarray(value)
+
+
+def epsilon(like: Inexact[Array, "..."]) -> float:
+    """The rounding unit of an array's precision."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def power(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|z|², differentiable at zero, unlike `abs`."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+
+
+def safe_sqrt(v: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with derivative 0 instead of infinity at zero."""
+    return jnp.where(v > 0, jnp.sqrt(jnp.where(v > 0, v, 1)), 0)
+
+
+def safe_divide(a: Inexact[ArrayLike, "..."], b: Float[Array, "..."]) -> Inexact[Array, "..."]:
+    """a / b for positive b, and 0 where b vanishes."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)
+
+
+def turn(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(2πi cycles), with whole turns removed first to keep the digits."""
+    angle = 2 * np.pi * (cycles - jnp.round(cycles))
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def smoothstep(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Rise from 0 at t ≤ 0 to 1 at t ≥ 1, with two continuous derivatives."""
+    t = jnp.clip(t, 0, 1)
+    return t**3 * (10 + t * (6 * t - 15))
+
+
+def softmin(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """(a⁻⁸ + b⁻⁸)^(-1/8): a smooth minimum of non-negative numbers, at most 9% too low."""
+    share = safe_divide(a, a + b)
+    return share * b / (share**8 + (1 - share) ** 8) ** 0.125
+
+
+def scale_rows(rows: Inexact[Array, "*batch n"], factors: Inexact[Array, " n"]) -> Inexact[Array, "*batch n"]:
+    """Multiply along the last axis, also where the caller forbids implicit rank promotion."""
+    return rows * jnp.broadcast_to(factors, rows.shape)
+
+
+def times_real(z: Inexact[Array, "*batch n"], matrix: Float[Array, "n k"]) -> Inexact[Array, "*batch k"]:
+    """z @ matrix, at half the cost of promoting a real matrix to a complex one."""
+    return on_parts(lambda parts: parts @ matrix, z)
+
+
+def on_parts(linear: Callable[[Array], Array], z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """Apply a real linear map of the last axis to the real and imaginary parts at once."""
+    if not jnp.iscomplexobj(z):
+        return linear(z)
+    parts = linear(jnp.stack([z.real, z.imag]))
+    return jax.lax.complex(parts[0], parts[1])
+
+
+def solve_upper(r: Inexact[Array, "k k"], z: Inexact[Array, "*batch k"]) -> Inexact[Array, "*batch k"]:
+    """Solve r c = z along the last axis, for an upper triangular r."""
+    return solve_triangular(r, z.reshape(-1, z.shape[-1]).T).T.reshape(z.shape)
+
+
+@jax.custom_jvp
+def qr(a: Inexact[Array, "n k"]) -> tuple[Inexact[Array, "n k"], Inexact[Array, "k k"]]:
+    """Thin QR, whose derivative, unlike JAX's own, runs at pinned precision."""
+    q, r = jnp.linalg.qr(a)
+    return q, r
+
+
+@qr.defjvp
+@pinned
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    # Qᴴ dA R⁻¹ = Qᴴ dQ + dR R⁻¹ is skew-Hermitian plus upper triangular with a real diagonal.
+    q, r = qr(*primals)
+    scaled = jax.lax.linalg.triangular_solve(r, tangents[0])
+    inner = q.conj().T @ scaled
+    upper = jnp.triu(inner + inner.conj().T, 1) + jnp.diag(jnp.diag(inner).real).astype(inner.dtype)
+    return (q, r), (scaled - q @ upper, upper @ r)
+
+
+def pad_rows(array: Shaped[Array, "n *rest"], size: int) -> Shaped[Array, "size *rest"]:
+    """Repeat the last row until there are `size`, so that padding is as valid as the data."""
+    return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), mode="edge")
+
+
+def in_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+    """`function(rows)`, at most `size` rows at a time, traced once however many there are."""
+    total = len(jax.tree.leaves(rows)[0])
+    if total <= size:
+        return function(rows)
+    count = -(-total // size)
+    size = -(-total // count)
+    blocks = jax.tree.map(lambda a: pad_rows(a, count * size).reshape(count, size, *a.shape[1:]), rows)
+    return jax.tree.map(
+        lambda a: a.reshape(count * size, *a.shape[2:])[:total], jax.lax.map(function, blocks)
+    )

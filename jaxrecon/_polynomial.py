@@ -1,0 +1,134 @@
+"""Piecewise Legendre polynomials, fitted to Fourier samples by least squares.
+
+On its own this is generalized sampling (Adcock, Gataric and Hansen, arXiv 1410.0088). In the
+hybrid it takes the jumps out, so that the frame is left with a nearly smooth remainder.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from ._bessel import spherical_bessel
+from ._numerics import epsilon, in_blocks, power, qr, safe_divide, safe_sqrt, solve_upper, times_real, turn
+from ._problem import Pieces, Points, Sampling
+
+DEFAULT_DEGREE = 24
+# A polynomial of degree k varies on a scale of width/k² near its ends, so the degree that the
+# samples can determine grows like the square root of the number of cells in a piece.
+_DEGREE_PER_ROOT_CELL = 3.2
+# Noise at the ends of a piece, relative to a plain Fourier sum. Usual patterns stay under 25.
+_AMPLIFICATION_LIMIT = 100.0
+
+
+def stable_degrees(pieces: Pieces, m: Float[Array, ""], highest: int) -> Int[Array, " pieces"]:
+    """The degree that each piece can bear; -1 on empty ones."""
+    # The offset keeps round numbers, such as 25 cells, away from the step of the floor.
+    degrees = jnp.floor(_DEGREE_PER_ROOT_CELL * safe_sqrt(m * pieces.widths) + 0.013).astype(int)
+    return jnp.where(pieces.widths > 0, jnp.minimum(degrees, highest), -1)
+
+
+def stable_columns(pieces: int, m: int, highest: int) -> int:
+    """A bound on the number of coefficients of `stable_degrees`, wherever the edges lie."""
+    return min(
+        pieces * (highest + 1), math.ceil(_DEGREE_PER_ROOT_CELL * math.sqrt(m * pieces) + 1.013 * pieces)
+    )
+
+
+class Basis(eqx.Module):
+    """Which polynomial each column is. Columns run from the best determined to the worst."""
+
+    pieces: Pieces
+    piece: Int[Array, " k"]
+    degree: Int[Array, " k"]
+    used: Bool[Array, " k"]
+    highest: int = eqx.field(static=True)
+
+    def __init__(self, pieces: Pieces, degrees: Int[Array, " pieces"], highest: int, columns: int):
+        piece, degree = jnp.divmod(jnp.arange(len(pieces) * (highest + 1)), highest + 1)
+        used = (degree <= degrees[piece]) & (pieces.widths[piece] > 0)
+        # Rounding breaks the ties between pieces of equal width in the same way every time.
+        fineness = (degree + 1) / safe_sqrt(jax.lax.stop_gradient(pieces.widths))[piece]
+        order = jnp.argsort(jnp.where(used, jnp.round(100.3 * fineness), jnp.inf))[:columns]
+        self.pieces, self.highest = pieces, highest
+        self.piece, self.degree, self.used = piece[order], degree[order], used[order]
+
+    def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "k n"]:
+        """∫ P_k exp(-2πiλx) dx = width · exp(-2πiλ centre) · (-i)ᵏ j_k(πλ width), for each column."""
+        widths, centres = self.pieces.widths, (self.pieces.breaks[:-1] + self.pieces.breaks[1:]) / 2
+        bessel = spherical_bessel(self.highest, np.pi * jnp.outer(widths, frequencies))
+        shift = widths[:, None] * turn(-jnp.outer(centres, frequencies))
+        sign = jnp.where(self.used, jnp.array([1, -1j, -1, 1j], shift.dtype)[self.degree % 4], 0)
+        return sign[:, None] * shift[self.piece] * bessel[self.degree, self.piece]
+
+    def evaluate(
+        self, coefficients: Inexact[Array, "*batch k"], points: Points
+    ) -> Inexact[Array, "*batch p"]:
+        """The piecewise polynomial at the points."""
+
+        def block(points: Points) -> Array:
+            t = self.pieces.local(points)
+
+            def step(pair: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+                before, last = pair
+                return (last, ((2 * k + 1) * t * last - k * before) / (k + 1)), last
+
+            orders = jnp.arange(self.highest + 1, dtype=t.dtype)
+            _, legendre = jax.lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), orders)
+            design = jnp.where(self.piece[:, None] == points.piece[None, :], legendre[self.degree], 0)
+            return jnp.moveaxis(times_real(coefficients, design), -1, 0)
+
+        return jnp.moveaxis(in_blocks(block, points, 1 << 14), 0, -1)
+
+
+def factor(
+    columns: Complex[Array, "k n"], used: Bool[Array, " k"], weights: Float[Array, " n"]
+) -> tuple[Complex[Array, "n k"], Complex[Array, "k k"]]:
+    """QR of the weighted columns.
+
+    One ridge row per column, at rounding level, keeps R invertible and the derivative right
+    whatever the rank; an unused column is all zero and gets a unit row.
+    """
+    weighted = columns * safe_sqrt(weights)[None, :]
+    norms = jax.lax.stop_gradient(jnp.sqrt(power(weighted).sum(axis=1)))
+    ridge = jnp.where(used & (norms > 0), 4 * epsilon(weights) * norms, 1)
+    q, r = qr(jnp.concatenate([weighted, jnp.diag(ridge).astype(weighted.dtype)], axis=1).T)
+    return q[: len(weights)], r
+
+
+class PolynomialFit(eqx.Module):
+    """The weighted least-squares fit: samples → orthonormal coordinates → coefficients."""
+
+    basis: Basis
+    transforms: Complex[Array, "k n"]
+    projector: Complex[Array, "n k"]
+    triangle: Complex[Array, "k k"]
+    unstable: Bool[Array, ""]
+
+    def __init__(self, basis: Basis, sampling: Sampling, weights: Float[Array, " n"], guarded: bool):
+        """With `guarded`, the columns that the samples determine too poorly are dropped."""
+        self.basis, self.transforms = basis, basis.transforms(sampling.frequencies)
+        q, self.triangle = factor(self.transforms, basis.used, weights)
+
+        # Every Legendre polynomial is ±1 at the ends, where noise is worst. R is triangular, so
+        # the variance there, for each leading set of columns, is one running sum.
+        own = (basis.piece[None, :] == jnp.arange(len(basis.pieces))[:, None]) & basis.used[None, :]
+        ends = jnp.concatenate([own, own * (1 - 2 * (basis.degree[None, :] % 2))]).astype(q.dtype)
+        spread = jax.lax.linalg.triangular_solve(jax.lax.stop_gradient(self.triangle), ends)
+        amplification = jnp.sqrt(power(spread).cumsum(axis=1).max(axis=0) / (2 * sampling.m))
+        if guarded:
+            kept = basis.used & (amplification <= _AMPLIFICATION_LIMIT)
+            self.unstable = (basis.used & ~kept & (basis.degree == 0)).any()
+        else:
+            kept = basis.used
+            # Samples that weigh little are not noisy, so judge the fit as if all weighed the least.
+            least = jnp.where(weights > 0, safe_divide(weights, sampling.weights), 1).min()
+            self.unstable = amplification[-1] * jnp.sqrt(least) > 10 * _AMPLIFICATION_LIMIT
+        self.projector = jnp.where(kept[None, :], q.conj() * safe_sqrt(weights)[:, None], 0)
+
+    def solve(self, samples: Complex[Array, "*batch n"]) -> Complex[Array, "*batch k"]:
+        """The Legendre coefficients."""
+        return solve_upper(self.triangle, samples @ self.projector)
