@@ -1,5 +1,7 @@
 from . import examples as examples
 from . import sampling as sampling
+from ._edges import Edges as Edges
+from ._edges import find_edges as find_edges
 from ._errors import InputError as InputError
 from ._errors import ReconstructionWarning as ReconstructionWarning
 from ._methods import Auto as Auto

@@ -59,6 +59,7 @@ def gather(
     samples: Numbers | None = None,
     x: Numbers | None = None,
     edges: Numbers | None = None,
+    edges_name: str = "edges",
 ) -> Arguments:
     """Check the shapes, and cast to the highest precision among frequencies, samples and x."""
     k = _vector("frequencies", frequencies, "batch over sets of frequencies with jax.vmap")
@@ -66,10 +67,10 @@ def gather(
         raise InputError("`frequencies` is empty: give at least one.")
     y = None if samples is None else as_samples(samples, len(k))
     points = None if x is None else _vector("x", x, "flatten it, and reshape the values")
-    jumps = None if edges is None else as_array("edges", edges)
+    jumps = None if edges is None else as_array(edges_name, edges)
     if jumps is not None:
         jumps = _vector(
-            "edges", jumps[None] if jumps.ndim == 0 else jumps, "batch over sets of edges with jax.vmap"
+            edges_name, jumps[None] if jumps.ndim == 0 else jumps, "batch over sets of edges with jax.vmap"
         )
     ends = as_array("domain", domain)
     if ends.shape != (2,):
@@ -120,7 +121,7 @@ def _vector(name: str, value: Numbers, remedy: str) -> Array | np.ndarray:
     return array
 
 
-def culprits(arguments: Arguments, status: ArrayLike) -> dict[Status, str]:
+def culprits(arguments: Arguments, status: ArrayLike, edges_name: str = "edges") -> dict[Status, str]:
     """For each error in `status`, the first entry that is to blame, as a message's opening."""
     flags = concrete(status)
     if flags is None or not (flags & Status.ERROR).any():
@@ -132,7 +133,7 @@ def culprits(arguments: Arguments, status: ArrayLike) -> dict[Status, str]:
         (Status.BAD_FREQUENCIES, "frequencies", k, lambda: ~np.isfinite(k) & np.atleast_2d(kept).any(axis=0)),
         (Status.BAD_SAMPLES, "samples", y, lambda: ~np.isfinite(y) & kept),
         (Status.BAD_POINTS, "x", x, lambda: ~np.isfinite(x)),
-        (Status.BAD_EDGES, "edges", edges, lambda: outside),
+        (Status.BAD_EDGES, edges_name, edges, lambda: outside),
         (Status.BAD_WEIGHTS, "weights", w, lambda: ~np.isfinite(w) | (w < 0)),
     ]
     found = {}

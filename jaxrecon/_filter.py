@@ -4,8 +4,6 @@ At d cells from an edge the filter has γ² = αd and order p = κd. It is flat 
 as d grows, while its mollifier stays clear of the edge.
 """
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,12 +13,12 @@ from jaxtyping import Array, Complex, Float, Inexact
 from . import _nufft
 from ._frame import mode_numbers
 from ._hdaf import transfer
-from ._numerics import in_blocks, on_parts, scale_rows, softmin, turn
+from ._numerics import block_rows, in_blocks, scale_rows, softmin, times_real, turn
 from ._problem import Pieces, Points
 
 # Beyond this many cells the default filter has nothing more to gain, and a higher order only costs.
 FAR = 24.0
-_BLOCK_ENTRIES = 1 << 21
+_STRIDE = 16
 
 
 class PointFilters(eqx.Module):
@@ -57,43 +55,48 @@ def adapt(
     )
 
 
-def fold(coefficients: Inexact[Array, "*batch modes"]) -> Inexact[Array, "*batch modes"]:
-    """Pair the modes ±l: n + 1 sums, then n differences.
+def fold(
+    coefficients: Inexact[Array, "*batch modes"],
+) -> tuple[Inexact[Array, "*batch half"], Inexact[Array, "*batch half"]]:
+    """Pair the modes ±l into sums and differences, for l ≥ 0, padded with zeros to suit `waves`.
 
     Σ a_l exp(2πilx) = Σ sum_l cos 2πlx + i Σ difference_l sin 2πlx, which halves the work.
     """
     n = coefficients.shape[-1] // 2
-    up, down = coefficients[..., n + 1 :], coefficients[..., :n][..., ::-1]
-    return jnp.concatenate([coefficients[..., n : n + 1], up + down, up - down], axis=-1)
+    padding = [(0, 0)] * (coefficients.ndim - 1) + [(0, -(n + 1) % _STRIDE)]
+    up, down = jnp.pad(coefficients[..., n:], padding), jnp.pad(coefficients[..., n::-1], padding)
+    return (up + down).at[..., 0].multiply(0.5), up - down
 
 
-def waves(position: Float[Array, "*p"], n: int) -> Complex[Array, "*p n+1"]:
-    """exp(2πilx) for l = 0, …, n, from 2√n sines and cosines: they cost more than all else."""
-    side = math.isqrt(n) + 1
-    cycles = jnp.tensordot(position, jnp.arange(side, dtype=position.dtype), axes=0)
-    fine, coarse = jax.lax.optimization_barrier((turn(cycles), turn(side * cycles)))
-    return (coarse[..., :, None] * fine[..., None, :]).reshape(*position.shape, -1)[..., : n + 1]
+def waves(position: Float[Array, " p"], half: int) -> tuple[Float[Array, "p half"], Float[Array, "p half"]]:
+    """cos 2πlx and sin 2πlx for 0 ≤ l < half, by the addition theorem: each sine is costly."""
+    fine = turn(jnp.outer(position, jnp.arange(_STRIDE, dtype=position.dtype)))
+    coarse = turn(jnp.outer(position, jnp.arange(0, half, _STRIDE, dtype=position.dtype)))
+    # As a matrix product, since XLA would fuse an elementwise one and take each sine anew.
+    pairs = jnp.stack([coarse.real, coarse.imag], axis=2)
+    cosines = pairs @ jnp.stack([fine.real, -fine.imag], axis=1)
+    sines = pairs @ jnp.stack([fine.imag, fine.real], axis=1)
+    return cosines.reshape(-1, half), sines.reshape(-1, half)
 
 
-def filtered_waves(filters: PointFilters, n: int) -> Float[Array, "p modes"]:
-    """Each point's filtered cosines and sines, in the order of `fold`."""
-    modes = mode_numbers(n, filters.position)[n:]
-    filtered = jax.vmap(lambda point: point(modes))(filters) * waves(filters.position, n)
-    return jnp.concatenate([filtered.real, filtered.imag[:, 1:]], axis=1)
+def filtered_waves(filters: PointFilters, half: int) -> tuple[Float[Array, "p half"], Float[Array, "p half"]]:
+    """Each point's filtered cosines and sines."""
+    sigma = jax.vmap(lambda point: point(jnp.arange(half, dtype=filters.rate.dtype)))(filters)
+    cosines, sines = waves(filters.position, half)
+    return sigma * cosines, sigma * sines
 
 
 def filter_series(
     filters: PointFilters, coefficients: Complex[Array, "*batch modes"]
 ) -> Complex[Array, "*batch p"]:
     """Σ_l σ_x(l) a_l exp(2πilx) at each point x."""
-    n = coefficients.shape[-1] // 2
-    folded = scale_rows(fold(coefficients), jnp.where(jnp.arange(2 * n + 1) > n, 1j, 1))
+    sums, differences = fold(coefficients)
 
     def block(filters: PointFilters) -> Array:
-        rows = filtered_waves(filters, n)
-        return jnp.moveaxis(on_parts(lambda a: jnp.einsum("...l,pl->...p", a, rows), folded), -1, 0)
+        cosines, sines = filtered_waves(filters, sums.shape[-1])
+        return jnp.moveaxis(times_real(sums, cosines.T) + 1j * times_real(differences, sines.T), -1, 0)
 
-    return jnp.moveaxis(in_blocks(block, filters, max(1, _BLOCK_ENTRIES // (n + 1))), 0, -1)
+    return jnp.moveaxis(in_blocks(block, filters, block_rows(sums.shape[-1])), 0, -1)
 
 
 def expansion_terms(largest_z: Float[Array, ""] | float) -> Float[Array, ""] | float:
@@ -131,14 +134,22 @@ def filter_series_matrix_free(
     return jax.lax.scan(lambda total, node: (total + term(node), None), zero, nodes)[0]
 
 
-def sample_filters(
-    filters: PointFilters, frequencies: Float[Array, " n"], inverse: Float[Array, "n modes"]
-) -> Complex[Array, "p n"]:
-    """The paper's order of work, as a matrix: filter the samples first, then solve the frame.
+def filter_samples(
+    filters: PointFilters,
+    samples: Complex[Array, "*batch n"],
+    frequencies: Float[Array, " n"],
+    inverse: Float[Array, "n modes"],
+) -> Complex[Array, "*batch p"]:
+    """The paper's order of work: filter the samples first, then solve the frame.
 
-    Row x is Σ_l exp(2πilx) Ω⁺[l, j] σ_x(λ_j), so the frame is still inverted only once.
+    The value at x is Σ_j Σ_l exp(2πilx) Ω⁺[l, j] σ_x(λ_j) y_j, so Ω is still inverted only once.
     """
-    n = inverse.shape[1] // 2
-    folded, phases = fold(inverse), waves(filters.position, n)
-    sums = jax.lax.complex(phases.real @ folded[:, : n + 1].T, phases.imag[:, 1:] @ folded[:, n + 1 :].T)
-    return jax.vmap(lambda point: point(frequencies))(filters) * sums
+    sums, differences = (half.T for half in fold(inverse))
+
+    def block(filters: PointFilters) -> Array:
+        cosines, sines = waves(filters.position, len(sums))
+        sigma = jax.vmap(lambda point: point(frequencies))(filters)
+        even, odd = sigma * (cosines @ sums), sigma * (sines @ differences)
+        return jnp.moveaxis(times_real(samples, even.T) + 1j * times_real(samples, odd.T), -1, 0)
+
+    return jnp.moveaxis(in_blocks(block, filters, 2 * block_rows(len(frequencies))), 0, -1)

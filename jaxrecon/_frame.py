@@ -118,7 +118,7 @@ class MatrixFreeOmega(eqx.Module):
 
     def __init__(self, frequencies: Float[Array, " n"], n: int, highest_frequency: int):
         self.frequencies, self.n = frequencies, n
-        self.grid = _fast_size(max(2.25 * (n + highest_frequency), 2 * _OVERHANG))
+        self.grid = _fast_size(max(2.25 * (n + highest_frequency), 4 * _OVERHANG))
 
     def _quadrature(self) -> Float[Array, " nodes"]:
         rise = jnp.asarray(_end_weights(), self.frequencies.dtype)
@@ -138,8 +138,14 @@ class MatrixFreeOmega(eqx.Module):
 
     def transpose(self, samples: Complex[Array, "*batch n"]) -> Complex[Array, "*batch modes"]:
         """Ωᵀ y."""
-        shape = jax.ShapeDtypeStruct((*samples.shape[:-1], 2 * self.n + 1), samples.dtype)
-        return jax.linear_transpose(self.forward, shape)(samples)[0]
+        half = self.grid // 2 + _OVERHANG
+        nodes = scale_rows(_nufft.to_grid(self.frequencies / self.grid, samples, 2 * half + 1), self._quadrature())
+        # The nodes overhang one period at both ends, and wrap around it.
+        period = nodes[..., _OVERHANG : _OVERHANG + self.grid]
+        period = period.at[..., -_OVERHANG:].add(nodes[..., :_OVERHANG])
+        period = period.at[..., : _OVERHANG + 1].add(nodes[..., -_OVERHANG - 1 :])
+        spectrum = jnp.fft.ifft(jnp.fft.ifftshift(period, axes=-1), norm="forward")
+        return jnp.roll(spectrum, self.n, axis=-1)[..., : 2 * self.n + 1]
 
 
 def _fast_size(least: float) -> int:

@@ -28,8 +28,8 @@ class Modes(eqx.Module):
 
     index: Int[Array, " used"]  # the samples that the frame uses
     scale: Complex[Array, " used"]
-    cosines: Float[Array, "used n+1"]
-    sines: Float[Array, "used n"]
+    cosines: Float[Array, "used half"]
+    sines: Float[Array, "used half"]
     waves: Float[Array, "modes p"]
 
 
@@ -59,11 +59,11 @@ class Matrices(eqx.Module):
                 scale_rows(synthesis.from_samples(identity, sampling.frequencies, analysis.inverse), inside)
             )
         elif analysis.frame is not None and synthesis is not None:
-            inverse = fold(analysis.frame.inverse())
-            n = inverse.shape[1] // 2
-            waves = scale_rows(synthesis.extrapolate(filtered_waves(synthesis.filters, n).T), inside)
-            sines = inverse[:count, n + 1 :] - inverse[count:, n + 1 :] if real else inverse[:, n + 1 :]
-            modes = Modes(jnp.arange(count), sampling.scale, given(inverse[:, : n + 1]), sines, waves)
+            sums, differences = fold(analysis.frame.inverse())
+            waves = jnp.concatenate(filtered_waves(synthesis.filters, sums.shape[1]), axis=1)
+            waves = scale_rows(synthesis.extrapolate(waves.T), inside)
+            sines = differences[:count] - differences[count:] if real else differences
+            modes = Modes(jnp.arange(count), sampling.scale, given(sums), sines, waves)
         if (fit := analysis.polynomial) is not None:
             polynomials = solve_upper(fit.triangle, jnp.eye(len(fit.triangle), dtype=fit.triangle.dtype))
             series = None if analysis.frame is None else -analysis.frame.solve(polynomials @ fit.transforms)
@@ -83,10 +83,10 @@ class Matrices(eqx.Module):
             project, functions = np.asarray(project)[:, :k], np.asarray(functions)[:k]
         if modes is not None:
             index, scale, cosines, sines, waves = (np.asarray(leaf) for leaf in jax.tree.leaves(modes))
-            used, n = cosines.any(axis=1), _extent(sines.any(axis=0), 16)
+            used, n = cosines.any(axis=1), _extent(cosines.any(axis=0), 16)
             rows = np.sort(np.argsort(~used, kind="stable")[: _extent(np.sort(used)[::-1], 32)])
-            waves = np.concatenate([waves[: n + 1], waves[cosines.shape[1] :][:n]])
-            modes = Modes(index[rows], scale[rows], cosines[rows, : n + 1], sines[rows, :n], waves)
+            waves = np.concatenate([waves[:n], waves[cosines.shape[1] :][:n]])
+            modes = Modes(index[rows], scale[rows], cosines[rows, :n], sines[rows, :n], waves)
         return Matrices(*jax.tree.map(jnp.asarray, (project, functions, modes)), self.kept, self.real)
 
     def __call__(self, samples: Complex[Array, "*batch n"]) -> Inexact[Array, "*batch p"]:

@@ -20,7 +20,7 @@ MAX_DEGREE = 64
 
 # The paper's constants suit a domain of length 2π. At α = 2π the mollifier's decay in space,
 # exp(-2π²d/α), matches the filter's decay in frequency, exp(-αd/2), on a domain of length 1.
-_ALPHA = 2 * math.pi
+ALPHA = 2 * math.pi
 _KAPPA = 1.2  # puts the cut-off √(2κ/α) m at the paper's 0.6 m
 
 
@@ -102,7 +102,7 @@ class Filter(Method):
 
     def __init__(
         self,
-        alpha: Numbers = _ALPHA,
+        alpha: Numbers = ALPHA,
         kappa: Numbers = _KAPPA,
         *,
         modes: int | None = None,
@@ -128,7 +128,7 @@ class Hybrid(Method):
 
     Args:
         delta: δ, the distance from an edge within which values are extrapolated, as a fraction
-            of the domain. By default 3/m, where m is the highest frequency in cycles per domain.
+            of the domain. By default 1/(4m), where m is the highest frequency in cycles per domain.
             Narrow pieces use less, and 0 turns extrapolation off.
         alpha: α. At distance d from an edge the filter has γ² = α d m. 0 turns it off.
         kappa: κ. The filter's order is κ d m, so it cuts off near √(2κ/α) m.
@@ -157,7 +157,7 @@ class Hybrid(Method):
     def __init__(
         self,
         delta: Numbers | None = None,
-        alpha: Numbers = _ALPHA,
+        alpha: Numbers = ALPHA,
         kappa: Numbers = _KAPPA,
         *,
         modes: int | Int[Array, ""] | None = None,

@@ -1,6 +1,7 @@
 """Small numerical tools that every stage uses."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -9,18 +10,22 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, PyTree, Shaped
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PyTree, Shaped
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_QR_ROWS = 2048
 
 
 def pinned(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Trace `function` with full-precision matrix products: GPUs default to TF32."""
+    """Trace `function` with full-precision matrix products, since GPUs default to TF32.
+
+    Real and complex arrays mix freely here, whatever rule of promotion the caller has set.
+    """
 
     @functools.wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **kwargs)
 
     return wrapper
@@ -97,8 +102,16 @@ def solve_upper(r: Inexact[Array, "k k"], z: Inexact[Array, "*batch k"]) -> Inex
 @jax.custom_jvp
 def qr(a: Inexact[Array, "n k"]) -> tuple[Inexact[Array, "n k"], Inexact[Array, "k k"]]:
     """Thin QR, whose derivative, unlike JAX's own, runs at pinned precision."""
-    q, r = jnp.linalg.qr(a)
-    return q, r
+    rows, columns = a.shape
+    count = rows // max(_QR_ROWS, 8 * columns)
+    if count < 2:
+        q, r = jnp.linalg.qr(a)
+        return q, r
+    # A tall matrix goes block by block, which keeps the work in the cache.
+    blocks = jnp.pad(a, [(0, -rows % count), (0, 0)]).reshape(count, -1, columns)
+    inner, triangles = jnp.linalg.qr(blocks)
+    outer, r = jnp.linalg.qr(triangles.reshape(-1, columns))
+    return (inner @ outer.reshape(count, columns, columns)).reshape(-1, columns)[:rows], r
 
 
 @qr.defjvp
@@ -115,6 +128,36 @@ def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array,
 def pad_rows(array: Shaped[Array, "n *rest"], size: int) -> Shaped[Array, "size *rest"]:
     """Repeat the last row until there are `size`, so that padding is as valid as the data."""
     return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), mode="edge")
+
+
+def smallest_size(function: Callable[[int], _T], needed: Int[Array, ""], most: int) -> _T:
+    """`function(size)` for the smallest of a few static sizes, up to `most`, that is enough.
+
+    Shapes must allow for the worst case under `jit`; this keeps the usual case from paying for it.
+    """
+    sizes = [most // 4, most // 2, most] if most >= 96 else [most]
+    index = sum(needed > size for size in sizes[:-1])
+    return jax.lax.switch(index, [functools.partial(function, size) for size in sizes])
+
+
+def each(function: Callable[[PyTree], PyTree], items: PyTree, batch: tuple[int, ...], width: int) -> PyTree:
+    """`function` of each item in a batch, where one item's work takes about `width` numbers.
+
+    A CPU takes them one by one, so that each stops as soon as it is done. A GPU takes many at once.
+    """
+    if not batch:
+        return function(items)
+    rows = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), items)
+    if jax.default_backend() == "cpu":
+        results = jax.lax.map(function, rows)
+    else:
+        results = in_blocks(jax.vmap(function), rows, max(1, (1 << 26) // width))
+    return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)
+
+
+def block_rows(width: int) -> int:
+    """How many rows of this width to work on at once: what fits a CPU's cache, or fills a GPU."""
+    return max(1, (1 << 17 if jax.default_backend() == "cpu" else 1 << 23) // width)
 
 
 def in_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:

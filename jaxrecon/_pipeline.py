@@ -18,7 +18,7 @@ from ._filter import (
     expansion_terms,
     filter_series,
     filter_series_matrix_free,
-    sample_filters,
+    filter_samples,
 )
 from ._frame import DAMPING, DenseOmega, FrameSystem, MatrixFreeOmega, mode_numbers, stable_modes
 from ._methods import Filter, Frame, Hybrid, Method, PiecewisePolynomial, invalid
@@ -26,6 +26,7 @@ from ._numerics import epsilon, power, safe_divide, safe_sqrt, scale_rows, smoot
 from ._polynomial import Basis, PolynomialFit, stable_degrees
 from ._problem import Layout, Pieces, Sampling
 from ._sizes import LOCAL_DEGREE, MODE_SHARE, Sizes, published_degree
+from ._spectrum import profile_at
 from ._status import Status, flag
 
 FrameMethod = Hybrid | Filter | Frame
@@ -37,8 +38,8 @@ def is_published(method: Method) -> bool:
 
 
 def default_delta(m: Float[ArrayLike, ""]) -> Float[Array, ""]:
-    """Three cells: nearer than that, the filter has no room to work."""
-    return jnp.minimum(3 / m, 0.25)
+    """A quarter of a cell. The remainder has no jumps, so a longer reach only amplifies its errors."""
+    return 0.25 / jnp.asarray(m)
 
 
 def modes_in_use(method: FrameMethod, sampling: Sampling) -> Float[Array, ""]:
@@ -51,16 +52,11 @@ def modes_in_use(method: FrameMethod, sampling: Sampling) -> Float[Array, ""]:
     return share if isinstance(method, Hybrid) else sampling.reach
 
 
-def ridge_at(
-    ridge: Float[Array, "..."], frequencies: Float[Array, " n"], m: Float[Array, ""]
-) -> Float[Array, " n"]:
+def ridge_at(ridge: Float[Array, "..."], frequencies: Float[Array, " n"], m: Float[Array, ""]) -> Float[Array, " n"]:
     """A ridge, or a profile of ridges, at these frequencies."""
     if ridge.ndim == 0:
         return jnp.broadcast_to(ridge, frequencies.shape)
-    nodes = (jnp.arange(len(ridge), dtype=ridge.dtype) + 0.5) / len(ridge)
-    return jnp.exp(
-        jnp.interp(safe_sqrt(abs(frequencies) / m), nodes, jnp.log(jnp.maximum(ridge, epsilon(ridge) ** 2)))
-    )
+    return profile_at(jnp.maximum(ridge, epsilon(ridge) ** 2), frequencies, m)
 
 
 def _passband(sampling: Sampling, n: Float[Array, ""]) -> Float[Array, " n"]:
@@ -220,9 +216,7 @@ class Synthesis(eqx.Module):
         inverse: Float[Array, "n modes"],
     ) -> Complex[Array, "*batch p"]:
         """The published order of work: filter the samples, then solve the frame."""
-        return self.extrapolate(
-            jnp.einsum("...j,pj->...p", samples, sample_filters(self.filters, frequencies, inverse))
-        )
+        return self.extrapolate(filter_samples(self.filters, samples, frequencies, inverse))
 
     def extrapolate(self, filtered: Array) -> Array:
         """Filtered values at the points and the nodes → final values at the points."""
@@ -240,12 +234,14 @@ class Pipeline(eqx.Module):
     analysis: Analysis
     synthesis: Synthesis | None
 
-    def __init__(self, method: Method, sampling: Sampling, layout: Layout, sizes: Sizes):
-        self.sampling, self.layout = sampling, layout
-        self.analysis = Analysis(method, sampling, layout.pieces, sizes)
-        self.synthesis = (
-            Synthesis(method, sampling, layout, sizes) if isinstance(method, FrameMethod) else None
-        )
+    @classmethod
+    def of(
+        cls, method: Method, sampling: Sampling, layout: Layout, sizes: Sizes, analysis: Analysis | None = None
+    ) -> "Pipeline":
+        """Set the stages up. `analysis` may be that of a method that differs only in δ, α and κ."""
+        analysis = Analysis(method, sampling, layout.pieces, sizes) if analysis is None else analysis
+        synthesis = Synthesis(method, sampling, layout, sizes) if isinstance(method, FrameMethod) else None
+        return cls(sampling, layout, analysis, synthesis)
 
     @property
     def status(self) -> Int[Array, ""]:

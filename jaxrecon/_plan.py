@@ -113,7 +113,7 @@ def plan(
 def _build(arguments: Arguments, method: Method, sizes: Sizes, real: bool) -> Plan:
     assert arguments.edges is not None and arguments.x is not None
     sampling = Sampling(arguments.frequencies, arguments.weights, arguments.domain, real)
-    pipeline = Pipeline(
+    pipeline = Pipeline.of(
         method, sampling, Layout(sampling, arguments.domain, arguments.edges, arguments.x), sizes
     )
     operator, status = pipeline, pipeline.status

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from ._bessel import spherical_bessel
-from ._numerics import epsilon, in_blocks, power, qr, safe_divide, safe_sqrt, solve_upper, times_real, turn
+from ._numerics import each, epsilon, in_blocks, power, qr, safe_divide, safe_sqrt, smallest_size, solve_upper, times_real, turn
 from ._problem import Pieces, Points, Sampling
 
 DEFAULT_DEGREE = 24
@@ -59,10 +59,16 @@ class Basis(eqx.Module):
     def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "k n"]:
         """∫ P_k exp(-2πiλx) dx = width · exp(-2πiλ centre) · (-i)ᵏ j_k(πλ width), for each column."""
         widths, centres = self.pieces.widths, (self.pieces.breaks[:-1] + self.pieces.breaks[1:]) / 2
-        bessel = spherical_bessel(self.highest, np.pi * jnp.outer(widths, frequencies))
+        shape = (self.highest + 1, len(frequencies))
+
+        def of_piece(width: Array) -> Array:  # most of the places that a search leaves are empty
+            zeros = jnp.zeros(shape, width.dtype)
+            return jax.lax.cond(width > 0, lambda: spherical_bessel(self.highest, np.pi * width * frequencies), lambda: zeros)
+
+        bessel = each(of_piece, widths, widths.shape, math.prod(shape))
         shift = widths[:, None] * turn(-jnp.outer(centres, frequencies))
         sign = jnp.where(self.used, jnp.array([1, -1j, -1, 1j], shift.dtype)[self.degree % 4], 0)
-        return sign[:, None] * shift[self.piece] * bessel[self.degree, self.piece]
+        return sign[:, None] * shift[self.piece] * bessel[self.piece, self.degree]
 
     def evaluate(
         self, coefficients: Inexact[Array, "*batch k"], points: Points
@@ -87,7 +93,7 @@ class Basis(eqx.Module):
 def factor(
     columns: Complex[Array, "k n"], used: Bool[Array, " k"], weights: Float[Array, " n"]
 ) -> tuple[Complex[Array, "n k"], Complex[Array, "k k"]]:
-    """QR of the weighted columns.
+    """QR of the weighted columns, of which the used ones come first.
 
     One ridge row per column, at rounding level, keeps R invertible and the derivative right
     whatever the rank; an unused column is all zero and gets a unit row.
@@ -95,8 +101,13 @@ def factor(
     weighted = columns * safe_sqrt(weights)[None, :]
     norms = jax.lax.stop_gradient(jnp.sqrt(power(weighted).sum(axis=1)))
     ridge = jnp.where(used & (norms > 0), 4 * epsilon(weights) * norms, 1)
-    q, r = qr(jnp.concatenate([weighted, jnp.diag(ridge).astype(weighted.dtype)], axis=1).T)
-    return q[: len(weights)], r
+
+    def leading(size: int) -> tuple[Array, Array]:
+        diagonal = jnp.diag(ridge).astype(weighted.dtype)
+        q, r = qr(jnp.concatenate([weighted[:size], diagonal[:size, :size]], axis=1).T)
+        return jnp.pad(q[: len(weights)], [(0, 0), (0, len(used) - size)]), diagonal.at[:size, :size].set(r)
+
+    return smallest_size(leading, used.sum(), len(used))
 
 
 class PolynomialFit(eqx.Module):

@@ -13,7 +13,7 @@ import numpy as np
 from ._arguments import Arguments
 from ._errors import InputError
 from ._filter import FAR, expansion_terms
-from ._methods import MAX_DEGREE, Filter, Frame, Hybrid, Method, PiecewisePolynomial
+from ._methods import ALPHA, MAX_DEGREE, Filter, Frame, Hybrid, Method, PiecewisePolynomial
 from ._numerics import concrete
 from ._polynomial import DEFAULT_DEGREE, stable_columns
 
@@ -130,7 +130,7 @@ def _extrapolation_degree(method: Method, m: np.ndarray) -> int | None:
     if method.variant == "repaired":
         return LOCAL_DEGREE
     if method.delta is None:
-        delta = 3 / m
+        delta = 0.25 / m
     return int(
         published_degree(m, np.asarray(1 / 20) if delta is None else np.nan_to_num(delta).clip(0, 0.5))
     )
@@ -139,7 +139,7 @@ def _extrapolation_degree(method: Method, m: np.ndarray) -> int | None:
 def _terms(method: Method, modes: int, m: np.ndarray | None) -> int:
     if isinstance(method, Frame):
         return 1
-    alpha = concrete(method.alpha) if isinstance(method, Hybrid | Filter) else None
+    alpha = concrete(method.alpha) if isinstance(method, Hybrid | Filter) else np.asarray(ALPHA)
     share = 1.0 if m is None else min(modes / float(m), 1.0)
     if isinstance(method, Hybrid) and method.modes is None:
         share = MODE_SHARE
