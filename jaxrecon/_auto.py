@@ -21,10 +21,8 @@ from ._problem import Pieces, Points, Sampling
 from ._sizes import Sizes
 from ._spectrum import Bands, profile_at, settle
 
-import os
-P=lambda n,d: float(os.environ.get(n,d))
-_ROUNDS = 10
-_COST = P("CO",3.0)  # of a choice made after seeing the data, in units of the noise's variance; Cp has 2
+_ROUNDS, _FREE_ROUNDS = 10, 6
+_COST = 3.0  # of a choice made after seeing the data, in units of the noise's variance; Cp has 2
 _NEGLIGIBLE = 1e-11  # a misfit with less power than this, next to the largest sample, is not reported
 _CUT_OFFS = (0, 0.6, 0.42, 0.3, 0.21, 0.15, 0.1)  # of the filters to choose from, over m; 0 for none
 
@@ -36,6 +34,7 @@ class Model(eqx.Module):
     spectrum: Float[Array, " bands"]  # of remainder and noise, over the noise's variance
     modes: Float[Array, ""]
     variance: Float[Array, ""]  # of the noise in a sample of weight 1, over size²
+    noise: Float[Array, ""]  # to report: where the fit is poor, all that might be noise
     size: Float[Array, ""]  # the largest sample
     poor_fit: Bool[Array, ""]
 
@@ -50,9 +49,17 @@ class Model(eqx.Module):
 
 
 def fit_model(
-    sampling: Sampling, pieces: Pieces, samples: Complex[Array, " n"], noise: Float[Array, ""] | None, ceiling, sizes: Sizes
+    sampling: Sampling,
+    pieces: Pieces,
+    samples: Complex[Array, " n"],
+    noise: Float[Array, ""] | None,
+    ceiling: Float[Array, ""],
+    sizes: Sizes,
 ) -> Model:
-    """Alternate between the degrees and the spectrum of what they leave. Not differentiable."""
+    """Alternate between the degrees and the spectrum of what they leave. Not differentiable.
+
+    `noise` is its rms if that was stated, and `ceiling` what the search for edges left over.
+    """
     assert sizes.degree is not None
     sampling, pieces, samples, noise = jax.lax.stop_gradient((sampling, pieces, samples, noise))
     size, bands, m = abs(samples).max(), Bands(sampling), sampling.m
@@ -79,39 +86,48 @@ def fit_model(
         z = ((samples * root).conj() @ q).conj()
         fitted = jnp.where(chosen[order], z, 0)
         clean = samples * root - q @ fitted
-        misfit = jnp.where(order >= sizes.columns, solve_upper(r, fitted), 0) @ columns[order] * root
-        # The method that is chosen has no spikes, so what they explain beyond chance is remainder.
+        spike = order >= sizes.columns
+        misfit = jnp.where(spike, solve_upper(r, fitted), 0) @ columns[order] * root
+        # The method that is chosen has no spikes, so if they explain much, that is remainder.
         freedom = (root > 0) * jnp.maximum(1 - power(q) @ chosen[order].astype(m.dtype), 0.05)
         unit = safe_divide(power(clean).sum(), freedom.sum())
-        residual = (clean + misfit * (power(misfit * 0 + 0).sum() + power(jnp.where(order >= sizes.columns, fitted, 0)).sum() > P("MS",1) * power(clean).sum())) * jnp.sqrt(spectrum)
+        blurred = power(jnp.where(spike, fitted, 0)).sum() > power(clean).sum()
+        residual = (clean + blurred * misfit) * jnp.sqrt(spectrum)
 
-        variance, last, poor_fit = _divide(sampling, bands, residual, freedom, stated, ceiling)
+        variance, level, last, poor_fit = _divide(sampling, bands, residual, freedom, stated, ceiling)
         new = jnp.clip(bands.spectrum(power(residual), freedom) / variance, 2, epsilon(m) ** -1.7)
         new = jnp.where(jnp.arange(bands.size) <= last, settle(old.spectrum, bands.correlated(new)), 1)
         variance = jnp.where(abs(jnp.log2(variance / old.variance)) < 0.1, old.variance, variance)
         # Gains count in units of the residual as this round weighted it, which may still be coloured.
         unit = jnp.maximum(unit, variance / spectrum.min())
-        degrees = _degrees(basis, jnp.zeros_like(unit, shape=z.shape).at[order].set(power(z) / unit)[: sizes.columns], poor_fit)
+        degrees = _degrees(
+            basis,
+            jnp.zeros_like(unit, shape=z.shape).at[order].set(power(z) / unit)[: sizes.columns],
+            poor_fit,
+        )
         # Early rounds weight wrongly, so degrees may not go for good; later they only grow.
-        degrees = jnp.where(rounds < P("GR",6), degrees, jnp.maximum(degrees, old.degrees))
+        degrees = jnp.where(rounds < _FREE_ROUNDS, degrees, jnp.maximum(degrees, old.degrees))
         reach = jnp.ceil(m * jnp.minimum((last + 1.5) / bands.size, 1) ** 2)
         modes = jnp.where(last < 0, 0, jnp.minimum(jnp.where(last >= bands.top, m, reach), sampling.reach))
         white = (last < 0) & (old.spectrum == 1).all() & (degrees <= old.degrees).all()
         done = white | ((variance == old.variance) & (degrees == old.degrees).all())
-        return Model(degrees, new, modes, variance, size, poor_fit), rounds + 1, done
+        return Model(degrees, new, modes, variance, jnp.sqrt(level) * size, size, poor_fit), rounds + 1, done
 
     # Half of the samples are kept back at first, to gauge the noise.
     first = basis.used & (jnp.arange(sizes.columns) < sampling.count / 2)
     degrees = jnp.full(len(pieces), -1).at[basis.piece].max(jnp.where(first, basis.degree, -1))
-    start = Model(degrees, jnp.ones(bands.size, m.dtype), 0 * m, jnp.ones_like(m), size, jnp.array(False))
+    start = Model(
+        degrees, jnp.ones(bands.size, m.dtype), 0 * m, jnp.ones_like(m), size, size, jnp.array(False)
+    )
     state = start, jnp.array(0), jnp.array(False)
-    return jax.lax.while_loop(lambda state: ~state[2] & (state[1] < _ROUNDS), step, state)[:2]
+    return jax.lax.while_loop(lambda state: ~state[2] & (state[1] < _ROUNDS), step, state)[0]
 
 
 def _degrees(basis: Basis, gains: Float[Array, " k"], poor_fit: Bool[Array, ""]) -> Int[Array, " pieces"]:
     """The degree of each piece that gains most, net of its cost."""
     table = jnp.zeros((len(basis.pieces), basis.highest + 2), gains.dtype).at[:, 1:].set(-_COST)
-    table = table.at[:, int(P("PD",5)):].multiply(jnp.where(poor_fit, P("PC",4), 1))
+    # Where the model does not hold, a degree above 3 mostly spreads the misfit over its piece.
+    table = table.at[:, 5:].multiply(jnp.where(poor_fit, 4, 1))
     gains = jnp.minimum(gains, 1e3) * basis.used  # or rounding in the sum would hide the small ones
     return table.at[basis.piece, basis.degree + 1].add(gains).cumsum(axis=1).argmax(axis=1) - 1
 
@@ -123,28 +139,32 @@ def _divide(
     freedom: Float[Array, " n"],
     stated: Float[Array, ""] | None,
     ceiling: Float[Array, ""],
-) -> tuple[Float[Array, ""], Int[Array, ""], Bool[Array, ""]]:
-    """The noise's variance, the last band that holds more than noise, and whether the fit is poor."""
+) -> tuple[Float[Array, ""], Float[Array, ""], Int[Array, ""], Bool[Array, ""]]:
+    """The variance to work with and to report, the last band above the noise, and whether the fit is poor."""
     powers, counts = bands.sums(power(residual)), bands.sums(freedom)
     level, rounding = safe_divide(powers, counts)[bands.top], epsilon(freedom) ** 1.7
     variance = (level if stated is None else stated) + rounding
     gains = jnp.cumsum(powers / variance - 2 * counts)
-    last = jnp.where(gains.max() > P("MB",2) * _COST, gains.argmax(), -1)
+    last = jnp.where(gains.max() > 2 * _COST, gains.argmax(), -1)
     if stated is not None:
-        return variance, last, (last >= bands.top) & (level > _NEGLIGIBLE)
+        return variance, stated, last, (last >= bands.top) & (level > _NEGLIGIBLE)
     # Noise is level over the upper half of the band and even over the domain. What is not is signal.
     signal = ((last + 1) ** 2 > bands.size**2 / 2) | _localised(sampling, residual, bands.index == bands.top)
-    signal |= level > P("CE",4) * ceiling
+    signal |= level > 4 * ceiling
     signal &= level > rounding
     variance = jnp.where(signal, level * epsilon(level) ** 0.5 + rounding, variance)
-    return variance, jnp.where(signal, bands.size - 1, last), signal & (level > _NEGLIGIBLE)
+    return variance, level, jnp.where(signal, bands.size - 1, last), signal & (level > _NEGLIGIBLE)
 
 
-def _localised(sampling: Sampling, residual: Complex[Array, " n"], band: Bool[Array, " n"]) -> Bool[Array, ""]:
+def _localised(
+    sampling: Sampling, residual: Complex[Array, " n"], band: Bool[Array, " n"]
+) -> Bool[Array, ""]:
     """Whether this band of the residual comes from a small part of the domain, as noise does not."""
     size, count = len(residual), (band & (sampling.weights > 0)).sum(dtype=sampling.m.dtype)
     sides = jnp.stack([band & (sampling.frequencies > 0), band & (sampling.frequencies < 0)])
-    image = power(_nufft.to_grid(sampling.frequencies / size, jnp.where(sides, residual[None], 0), size, 1e-3))
+    image = power(
+        _nufft.to_grid(sampling.frequencies / size, jnp.where(sides, residual[None], 0), size, 1e-3)
+    )
     spectrum = power(residual) * band
 
     def uneven(powers: Array, count: Array) -> Array:
@@ -152,8 +172,8 @@ def _localised(sampling: Sampling, residual: Complex[Array, " n"], band: Bool[Ar
         shares = safe_divide(powers, powers.sum(axis=-1, keepdims=True)) * count
         return 0.5 - safe_divide(-jnp.expm1(-shares).sum(), shares.sum())
 
-    limit = jnp.maximum(P("LO",0.6) / jnp.sqrt(count), 0.04)
-    return (shares_any := (uneven(image, size) > limit) | (uneven(spectrum, count) > 1.5 * limit)) & (spectrum.sum() > 0)
+    limit = jnp.maximum(0.6 / jnp.sqrt(count), 0.04)
+    return ((uneven(image, size) > limit) | (uneven(spectrum, count) > 1.5 * limit)) & (spectrum.sum() > 0)
 
 
 def choose_filter(
@@ -170,7 +190,9 @@ def choose_filter(
     position = modes / count
     piece = (pieces.breaks[None, 1:-1] <= position[:, None]).sum(axis=1)
     zones = jnp.array([1, 3, 9, FAR], m.dtype)
-    zone = (zones[None, 1:] <= m * jnp.minimum(*pieces.distances(Points(position, piece)))[:, None]).sum(axis=1)
+    zone = (zones[None, 1:] <= m * jnp.minimum(*pieces.distances(Points(position, piece)))[:, None]).sum(
+        axis=1
+    )
     cut_offs = jnp.array(_CUT_OFFS, m.dtype)
     alphas, kappas = ALPHA * (cut_offs > 0), ALPHA / 2 * cut_offs**2
 

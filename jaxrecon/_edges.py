@@ -65,9 +65,13 @@ def find_edges(
     >>> [round(float(edge), 4) for edge in found.locations[: found.count]]
     [0.3, 0.7]
     """
-    arguments = gather(frequencies, samples=samples, edges=guess, domain=domain, weights=weights, edges_name="guess")
+    arguments = gather(
+        frequencies, samples=samples, edges=guess, domain=domain, weights=weights, edges_name="guess"
+    )
     if joint and (np.ndim(arguments.samples) < 2 or np.ndim(arguments.weights) > 1):
-        raise InputError("With `joint`, give `samples` of shape (..., signals, N), and `weights` of shape (N,).")
+        raise InputError(
+            "With `joint`, give `samples` of shape (..., signals, N), and `weights` of shape (N,)."
+        )
     max_edges = max(edge_limit(max_edges), 0 if guess is None else np.size(arguments.edges) + 1)
     found = _find(arguments, max_edges, bool(joint), bool(real))
     if throw:
@@ -96,15 +100,18 @@ def _find(arguments: Arguments, max_edges: int, joint: bool, real: bool) -> Edge
     return each(one, (samples, weights), batch, 20 * max_edges * samples.shape[-1])
 
 
-def search(sampling: Sampling, samples: Complex[Array, "channels n"], domain: Float[Array, " 2"], max_edges: int) -> Edges:
-    """The edges that these samples, on the unit domain, share; in the caller's units."""
+def search(
+    sampling: Sampling, samples: Complex[Array, "channels n"], domain: Float[Array, " 2"], max_edges: int
+) -> tuple[Edges, Float[Array, ""]]:
+    """The edges that these samples share, in the caller's units, and a bound on their rms noise."""
     problem = Search(sampling, samples)
     state, sharp = problem.run(max_edges)
     position, edge = problem.locate(state), sharp[2:]
     jumps = jnp.where(edge[None], problem.jumps(state, position)[:, 2:], 0)
     locations = jnp.where(edge, sampling.centre + sampling.length * position[2:], domain[1])
     order, full = jnp.argsort(locations), state.nodes.edge[2:].all() & (2 * edge.sum() >= max_edges)
-    return Edges(locations[order], edge.sum(), jumps[:, order], flag(Status.TOO_MANY_EDGES, full)), problem.size * jnp.sqrt(state.noise.levels.max())
+    found = Edges(locations[order], edge.sum(), jumps[:, order], flag(Status.TOO_MANY_EDGES, full))
+    return found, problem.size * jnp.sqrt(state.noise.levels.max())
 
 
 def _match(found: Edges, guess: Float[Array, " e"], domain: Float[Array, " 2"], sampling: Sampling) -> Edges:
@@ -118,6 +125,13 @@ def _match(found: Edges, guess: Float[Array, " e"], domain: Float[Array, " 2"], 
     matched = mutual & (gaps.min(axis=1) < sampling.length * jnp.maximum(_ROUGHEST, 4 / sampling.m))
     inner = guess < domain[1]
     matched &= inner
-    status = found.status | flag(Status.BAD_EDGES, ~valid.all()) | flag(Status.EDGE_NOT_FOUND, (inner & ~matched).any())
-    locations, jumps = jnp.where(matched, found.locations[nearest], guess), found.jumps[:, nearest] * matched[None]
+    status = (
+        found.status
+        | flag(Status.BAD_EDGES, ~valid.all())
+        | flag(Status.EDGE_NOT_FOUND, (inner & ~matched).any())
+    )
+    locations, jumps = (
+        jnp.where(matched, found.locations[nearest], guess),
+        found.jumps[:, nearest] * matched[None],
+    )
     return Edges(locations, inner.sum(), jumps, status)

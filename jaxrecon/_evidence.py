@@ -14,8 +14,6 @@ from ._jumps import BLUR, JUMP, KINK, SHIFT, JumpFit
 from ._numerics import power, safe_divide, times_real, turn
 from ._spectrum import chance_level
 
-import os
-P=lambda n,d: float(os.environ.get(n,d))
 _FALSE_EDGE = 1e-3  # the chance that noise alone yields an edge anywhere
 _FALSE_TERM = 1e-2  # the chance that it yields one more term at a node
 TWIN_LAGS = (-1.0, -0.8, -0.6, -0.4, 0.4, 0.6, 0.8, 1.0)  # where a node's twin is looked for, in cells
@@ -80,7 +78,9 @@ class Evidence(eqx.Module):
 
         # What the last term explains, the missing ones may leave behind: no edge is that weak.
         truncation = jnp.where(orders == len(values) - 2, self.terms[:, BLUR - 1], 0).max()
-        self.jump_level, self.edge_level = (level(k, _FALSE_EDGE / len(frequencies)) + truncation for k in (1, 2))
+        self.jump_level, self.edge_level = (
+            level(k, _FALSE_EDGE / len(frequencies)) + truncation for k in (1, 2)
+        )
         self.term_level = level(1, _FALSE_TERM)
 
     def merit(self, jump: Float[Array, "*shape"], kink: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

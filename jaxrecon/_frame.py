@@ -139,7 +139,9 @@ class MatrixFreeOmega(eqx.Module):
     def transpose(self, samples: Complex[Array, "*batch n"]) -> Complex[Array, "*batch modes"]:
         """Ωᵀ y."""
         half = self.grid // 2 + _OVERHANG
-        nodes = scale_rows(_nufft.to_grid(self.frequencies / self.grid, samples, 2 * half + 1), self._quadrature())
+        nodes = scale_rows(
+            _nufft.to_grid(self.frequencies / self.grid, samples, 2 * half + 1), self._quadrature()
+        )
         # The nodes overhang one period at both ends, and wrap around it.
         period = nodes[..., _OVERHANG : _OVERHANG + self.grid]
         period = period.at[..., -_OVERHANG:].add(nodes[..., :_OVERHANG])

@@ -67,7 +67,9 @@ class JumpFit(eqx.Module):
         self.chosen = chosen = (index >= JUMP) & (index <= orders[:, None])
         used, channels = chosen.ravel(), len(samples)
         order = jnp.argsort(~used)
-        targets = jnp.concatenate([samples, *(phases * terms.values[k][None] / terms.to_powers[k, k] for k in probes)])
+        targets = jnp.concatenate(
+            [samples, *(phases * terms.values[k][None] / terms.to_powers[k, k] for k in probes)]
+        )
 
         def solve(size: int) -> tuple[Array, Array, Array]:
             index = order[:size]
@@ -80,7 +82,10 @@ class JumpFit(eqx.Module):
         most = len(chosen) * (chosen.shape[1] - 2)
         coefficients, variances, residuals = smallest_size(solve, used.sum(), most)
         self.terms, self.phases = terms, phases
-        self.coefficients, self.variances = coefficients.reshape(-1, *chosen.shape), variances.reshape(chosen.shape)
+        self.coefficients, self.variances = (
+            coefficients.reshape(-1, *chosen.shape),
+            variances.reshape(chosen.shape),
+        )
         self.residual, self.probes = residuals[:channels], residuals[channels:].reshape(-1, *phases.shape)
 
     @property
@@ -93,7 +98,9 @@ class JumpFit(eqx.Module):
         norms = power(self.probes).sum(axis=-1)
         return safe_divide(jnp.einsum("cj,pej->cpe", self.residual, self.probes.conj()), norms[None]), norms
 
-    def step(self, jump: Bool[Array, " nodes"], kink: Bool[Array, " nodes"]) -> tuple[Float[Array, " nodes"], Complex[Array, "channels n"]]:
+    def step(
+        self, jump: Bool[Array, " nodes"], kink: Bool[Array, " nodes"]
+    ) -> tuple[Float[Array, " nodes"], Complex[Array, "channels n"]]:
         """The Gauss-Newton step θ of each node, and the residual to expect after it.
 
         An edge lies where its step is 0.
@@ -119,7 +126,9 @@ class JumpFit(eqx.Module):
 
     def _kink_angles(self) -> Float[Array, " nodes"]:
         a = self.powers
-        return safe_divide((1j * a[..., JUMP] * a[..., KINK].conj()).real.sum(axis=0), power(a[..., KINK]).sum(axis=0))
+        return safe_divide(
+            (1j * a[..., JUMP] * a[..., KINK].conj()).real.sum(axis=0), power(a[..., KINK]).sum(axis=0)
+        )
 
 
 def _least_squares(

@@ -1,4 +1,4 @@
-"""The search's rules: which node to add, which to drop, how many terms each gets, and which count.
+"""The search's rules: which node to add, which to drop, and how many terms each gets.
 
 Arrays run over the places for nodes, of which the first two are the domain's ends. Distances are
 in cells.
@@ -9,17 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ._evidence import TWIN_LAGS, Evidence, scan_grid
-from ._jumps import BLUR, JUMP, KINK, SHIFT, JumpFit
+from ._jumps import BLUR, JUMP, KINK, JumpFit
 from ._numerics import power
 
-import os
-P=lambda n,d: float(os.environ.get(n,d))
 _APART = 1.1  # nearer than this to a node, a new edge is its twin
 _MERGED = 0.2
-_EXACT = 1e10  # a merit that nothing but a true edge reaches
 _ECHO = 0.3  # a gain below this share of the largest may be its side lobe, and has to wait
 _TRIAL = 0.65  # the merit that earns a trial: the whitening hides part of an edge that is not yet fitted
-_BLURRED = 0.3  # an edge that loses more than this by the highest frequency does harm if made sharp
 
 
 class Nodes(eqx.Module):
@@ -38,7 +34,13 @@ class Nodes(eqx.Module):
     def cells(self, position: Float[Array, "*shape"], m: Float[Array, ""]) -> Float[Array, "*shape nodes"]:
         """How far each position is from each node; infinitely far from an empty place."""
         present = (self.orders > 0).at[:2].set(True)
-        return abs(position[..., None] - jnp.where(present, self.position, jnp.inf).reshape(*[1] * position.ndim, -1)) * m
+        return (
+            abs(
+                position[..., None]
+                - jnp.where(present, self.position, jnp.inf).reshape(*[1] * position.ndim, -1)
+            )
+            * m
+        )
 
 
 class Proposal(eqx.Module):
@@ -59,21 +61,28 @@ class Proposal(eqx.Module):
             # A thousandth of a nearby edge is more likely one of that edge's higher terms.
             shadow = jnp.where(cells < 4, 1e-6 * jnp.broadcast_to(size, cells.shape), 0).max(axis=-1)
             index = jnp.round(position * len(grid)).astype(int) + len(grid) // 2
-            return (cells.min(axis=-1) > gap) & (abs(position) < 0.5) & (merit > tried[index]) & (gain > jnp.maximum(shadow, least))
+            return (
+                (cells.min(axis=-1) > gap)
+                & (abs(position) < 0.5)
+                & (merit > tried[index])
+                & (gain > jnp.maximum(shadow, least))
+            )
 
         least, merit = _ECHO * gain.max(), evidence.merit(evidence.scan[JUMP], evidence.scan[KINK])
         peak = (gain >= jnp.roll(gain, 1)) & (gain >= jnp.roll(gain, -1)) & (merit > _TRIAL)
         gain = jnp.where(peak & allowed(grid, gain, merit, _APART), gain, 0)
 
         spots = nodes.position[:, None] + jnp.array(TWIN_LAGS, m.dtype)[None] / m
-        ahead = nodes.orders[:, None] + jnp.array([[1, 2]])[:, :int(P("AH",2))]
-        next_term = jnp.take_along_axis(evidence.terms[:, :BLUR], ahead, axis=1, fill_value=0).sum(axis=1, keepdims=True)
-        settled = (nodes.edge | ((jnp.arange(len(size)) < 2) & (P("ET",1) > 0))) & ~nodes.fresh & (abs(evidence.theta) < 0.5)
+        ahead = nodes.orders[:, None] + jnp.array([[1, 2]])
+        next_term = jnp.take_along_axis(evidence.terms[:, :BLUR], ahead, axis=1, fill_value=0).sum(
+            axis=1, keepdims=True
+        )
+        settled = nodes.edge.at[:2].set(True) & ~nodes.fresh & (abs(evidence.theta) < 0.5)
         twins, merit = evidence.twins, evidence.twins / evidence.jump_level
-        promising = settled[:, None] & (merit > P("TP",1)) & (twins > P("TA",1.)*next_term)
+        promising = settled[:, None] & (merit > 1) & (twins > next_term)
         twins = jnp.where(promising & allowed(spots, twins, merit, 0.35), twins, 0)
 
-        twin = twins.max() > P("TF",_ECHO) * gain.max()
+        twin = twins.max() > _ECHO * gain.max()
         self.position = jnp.where(twin, spots.ravel()[twins.argmax()], grid[gain.argmax()])
         self.gain = jnp.where(twin, twins.max(), gain.max())
         self.parent = twin & (jnp.arange(len(twins)) == twins.max(axis=1).argmax())
@@ -102,42 +111,3 @@ def idle(nodes: Nodes, evidence: Evidence, m: Float[Array, ""]) -> Bool[Array, "
     weakest = ~((rank[None, :] < rank[:, None]) & (cells < 6)).any(axis=1)
     absorbed = ((rank[None, :] > rank[:, None]) & (cells < _MERGED)).any(axis=1)
     return nodes.edge & (((strength < 1) & weakest & ~nodes.fresh) | absorbed)
-
-
-def sharp(nodes: Nodes, fit: JumpFit, evidence: Evidence, m: Float[Array, ""]) -> Bool[Array, " nodes"]:
-    """The edges to report. The other nodes describe a ramp, a cusp, a chirp or a rough stretch."""
-    cells, strength = nodes.cells(nodes.position, m), evidence.strength
-    others = jnp.where(jnp.eye(len(cells), dtype=bool), jnp.inf, cells)
-    inexact = (_misshapen(nodes, fit, evidence) | _crowded(nodes, fit, others)) & (strength < _EXACT)
-    doubtful = nodes.edge & (inexact | _rough(nodes, evidence, cells, m) | (abs(evidence.theta) > 0.3))
-    # What is not reported stays in the samples, where it would spoil an edge nearby.
-    spoils = (others < P("SP",3.5)) & (P("SR",4) * strength[None, :] > strength[:, None])
-    for _ in range(2):
-        doubtful |= nodes.edge & (spoils & doubtful[None, :]).any(axis=1)
-    return nodes.edge & ~doubtful
-
-
-def _misshapen(nodes: Nodes, fit: JumpFit, evidence: Evidence) -> Bool[Array, " nodes"]:
-    """An edge has no term u⁰ or u⁻¹, and its higher terms fade by the highest frequency."""
-    a, (extra, precision) = power(fit.powers).sum(axis=0), fit.probed()
-    extra, limit = power(extra).sum(axis=0), _BLURRED**2 * jnp.maximum(a[:, JUMP], nodes.kink * a[:, KINK])
-    blurred = (extra * precision > 2 * evidence.term_level) & (extra > limit[None])
-    return blurred.any(axis=0) | (a[:, KINK + 1] > limit)
-
-
-def _crowded(nodes: Nodes, fit: JumpFit, others: Float[Array, "nodes nodes"]) -> Bool[Array, " nodes"]:
-    """A few close nodes can mimic a ramp or a bump. Only a pair of plain, opposite jumps is believed."""
-    jumps, close = fit.powers[..., JUMP], others < 1.3
-    plain = (nodes.orders <= KINK) & (power(fit.powers[..., KINK]).sum(axis=0) < power(jumps).sum(axis=0) / 4)
-    odd = close & (((jumps.conj().T @ jumps).real > 0) | ~plain[None, :]) & nodes.edge[None, :]
-    crowded = (close.sum(axis=1) > 1) | odd.any(axis=1) | (nodes.kink & (others < 4).any(axis=1))
-    return crowded | (close & (crowded & nodes.edge)[None, :]).any(axis=1)
-
-
-def _rough(nodes: Nodes, evidence: Evidence, cells: Float[Array, "nodes nodes"], m: Float[Array, ""]) -> Bool[Array, " nodes"]:
-    """Where the misfit is well above the noise elsewhere, an edge must stand out far more."""
-    near = (nodes.cells(scan_grid(len(evidence.freedom), m), m) < 8).astype(m.dtype)
-    columns = (cells < 8).astype(m.dtype) @ (nodes.orders + 0.5).astype(m.dtype)
-    freedom = (near.sum(axis=0) + 1) * jnp.maximum(1 - columns / P("LC",24), 0.2)
-    misfit = evidence.scan[SHIFT] @ near / (freedom * len(evidence.residual) * evidence.noise)
-    return evidence.strength < jnp.minimum((misfit / P("R0",1.5)) ** 3, P("RG",5) * misfit)

@@ -16,9 +16,9 @@ from ._filter import (
     PointFilters,
     adapt,
     expansion_terms,
+    filter_samples,
     filter_series,
     filter_series_matrix_free,
-    filter_samples,
 )
 from ._frame import DAMPING, DenseOmega, FrameSystem, MatrixFreeOmega, mode_numbers, stable_modes
 from ._methods import Filter, Frame, Hybrid, Method, PiecewisePolynomial, invalid
@@ -52,7 +52,9 @@ def modes_in_use(method: FrameMethod, sampling: Sampling) -> Float[Array, ""]:
     return share if isinstance(method, Hybrid) else sampling.reach
 
 
-def ridge_at(ridge: Float[Array, "..."], frequencies: Float[Array, " n"], m: Float[Array, ""]) -> Float[Array, " n"]:
+def ridge_at(
+    ridge: Float[Array, "..."], frequencies: Float[Array, " n"], m: Float[Array, ""]
+) -> Float[Array, " n"]:
     """A ridge, or a profile of ridges, at these frequencies."""
     if ridge.ndim == 0:
         return jnp.broadcast_to(ridge, frequencies.shape)
@@ -122,7 +124,7 @@ class Analysis(eqx.Module):
         if isinstance(method, FrameMethod):
             n, self.frame = modes_in_use(method, sampling), frame_system(method, sampling, sizes)
             status |= flag(Status.BAD_METHOD, (n < 0) | (n > (sizes.modes or 0)))
-            if method.modes is not None and not isinstance(method, Hybrid) or is_published(method):
+            if (method.modes is not None and not isinstance(method, Hybrid)) or is_published(method):
                 status |= flag(Status.UNSTABLE, self.frame.unstable())
             if is_published(method):
                 self.inverse = self.frame.inverse()
@@ -236,7 +238,12 @@ class Pipeline(eqx.Module):
 
     @classmethod
     def of(
-        cls, method: Method, sampling: Sampling, layout: Layout, sizes: Sizes, analysis: Analysis | None = None
+        cls,
+        method: Method,
+        sampling: Sampling,
+        layout: Layout,
+        sizes: Sizes,
+        analysis: Analysis | None = None,
     ) -> "Pipeline":
         """Set the stages up. `analysis` may be that of a method that differs only in δ, α and κ."""
         analysis = Analysis(method, sampling, layout.pieces, sizes) if analysis is None else analysis

@@ -13,7 +13,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from ._bessel import spherical_bessel
-from ._numerics import each, epsilon, in_blocks, power, qr, safe_divide, safe_sqrt, smallest_size, solve_upper, times_real, turn
+from ._numerics import (
+    each,
+    epsilon,
+    in_blocks,
+    power,
+    qr,
+    safe_divide,
+    safe_sqrt,
+    smallest_size,
+    solve_upper,
+    times_real,
+    turn,
+)
 from ._problem import Pieces, Points, Sampling
 
 DEFAULT_DEGREE = 24
@@ -63,7 +75,9 @@ class Basis(eqx.Module):
 
         def of_piece(width: Array) -> Array:  # most of the places that a search leaves are empty
             zeros = jnp.zeros(shape, width.dtype)
-            return jax.lax.cond(width > 0, lambda: spherical_bessel(self.highest, np.pi * width * frequencies), lambda: zeros)
+            return jax.lax.cond(
+                width > 0, lambda: spherical_bessel(self.highest, np.pi * width * frequencies), lambda: zeros
+            )
 
         bessel = each(of_piece, widths, widths.shape, math.prod(shape))
         shift = widths[:, None] * turn(-jnp.outer(centres, frequencies))

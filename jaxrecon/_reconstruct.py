@@ -99,7 +99,9 @@ def _max_edges(method: Method) -> int:
 @functools.partial(jax.jit, static_argnames="real")
 @pinned
 def _run(arguments: Arguments, method: Method, sizes: Sizes, real: bool) -> Result:
-    samples, weights, domain = (jnp.asarray(a) for a in (arguments.samples, arguments.weights, arguments.domain))
+    samples, weights, domain = (
+        jnp.asarray(a) for a in (arguments.samples, arguments.weights, arguments.domain)
+    )
 
     def solve(item: tuple[Array, Array]) -> Result:
         assert arguments.x is not None
@@ -130,24 +132,39 @@ def _run(arguments: Arguments, method: Method, sizes: Sizes, real: bool) -> Resu
     return dataclasses.replace(result, edges=result.edges[(0,) * (samples.ndim - 1)])
 
 
-def _automatic(auto: Auto, sampling: Sampling, layout: Layout, samples: Complex[Array, " n"], ceiling: Float[Array, ""], sizes: Sizes) -> Result:
+def _automatic(
+    auto: Auto,
+    sampling: Sampling,
+    layout: Layout,
+    samples: Complex[Array, " n"],
+    ceiling: Float[Array, ""],
+    sizes: Sizes,
+) -> Result:
     """Choose a method and run it. The filter is chosen last, from the frame's coefficients."""
     to_unit = jnp.sqrt(sampling.unit_weight) / sampling.length
     noise = None if auto.noise is None else jnp.asarray(auto.noise, to_unit.dtype) * to_unit
-    model, rounds = fit_model(sampling, layout.pieces, samples, noise, ceiling, sizes)
+    model = fit_model(sampling, layout.pieces, samples, noise, ceiling, sizes)
 
     def finish(pipeline: Pipeline, coefficients: Coefficients, filters: tuple[Array, Array]) -> Result:
         status = coefficients.status | pipeline.status
         status |= flag(Status.POOR_FIT, model.poor_fit) | flag(Status.BAD_METHOD, invalid(auto))
-        noise = jnp.sqrt(model.variance) * model.size / to_unit
-        return Result(pipeline.values(coefficients), layout.edges, model.method(*filters), rounds*1., status, noise)
+        return Result(
+            pipeline.values(coefficients),
+            layout.edges,
+            model.method(*filters),
+            coefficients.residual,
+            status,
+            model.noise / to_unit,
+        )
 
     def with_remainder() -> Result:
         analysis = Analysis(model.method(), sampling, layout.pieces, sizes)
         coefficients = analysis(samples)
         assert coefficients.series is not None
         filters = choose_filter(model, sampling, layout.pieces, coefficients.series)
-        return finish(Pipeline.of(model.method(*filters), sampling, layout, sizes, analysis), coefficients, filters)
+        return finish(
+            Pipeline.of(model.method(*filters), sampling, layout, sizes, analysis), coefficients, filters
+        )
 
     def without_remainder() -> Result:
         pipeline = Pipeline.of(PiecewisePolynomial(model.degrees), sampling, layout, sizes)
@@ -164,6 +181,9 @@ def _without_padding(result: Result, arguments: Arguments) -> Result:
     count, method = int((edges < domain[1]).sum(axis=-1).max()), result.method
     # Slicing in NumPy needs no compilation for each count.
     if result.noise is not None:
-        cut = {name: jax.device_put(np.asarray(getattr(method, name))[..., : count + 1]) for name in ("alpha", "kappa", "degree")}
+        cut = {
+            name: jax.device_put(np.asarray(getattr(method, name))[..., : count + 1])
+            for name in ("alpha", "kappa", "degree")
+        }
         method = replace(method, **cut)
     return dataclasses.replace(result, edges=jax.device_put(edges[..., :count]), method=method)

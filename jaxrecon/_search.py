@@ -1,6 +1,7 @@
 """The search for edges: fit the nodes, move them, add the best new one, drop the idle, repeat.
 
-`_jumps` is the model, `_evidence` what a fit of it shows, and `_moves` what follows from that.
+`_jumps` is the model, `_evidence` what a fit of it shows, `_moves` what follows from that, and
+`_sharpness` says which of the final nodes are edges.
 """
 
 from collections.abc import Callable
@@ -13,13 +14,12 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ._evidence import Evidence, scan_grid
 from ._jumps import BLUR, JUMP, KINK, SHIFT, JumpFit, Terms
-from ._moves import Nodes, Proposal, idle, next_orders, sharp
+from ._moves import Nodes, Proposal, idle, next_orders
 from ._numerics import epsilon, power, safe_divide, safe_sqrt, turn
 from ._problem import Sampling
+from ._sharpness import sharp
 from ._spectrum import Bands, profile_at, settle
 
-import os
-P=lambda n,d: float(os.environ.get(n,d))
 _LOWEST = 1.4  # the expansion in 1/λ says nothing about frequencies below this
 _SHRINK, _ADAPT, _CONVERGE = 5, 14, 20  # for how many calm rounds terms go, the model changes, and nodes move
 
@@ -65,7 +65,7 @@ class Search(eqx.Module):
             search._start(max_edges),
         )
         fit = search._fit(state, state.nodes.position, (SHIFT, BLUR))
-        return state, sharp(state.nodes, fit, search._evidence(state, fit), search.sampling.m)
+        return state, sharp(state.nodes, fit, search._evidence(state, fit), search.sampling)
 
     def locate(self, state: State) -> Float[Array, " nodes"]:
         """The nodes' positions, with the derivatives that keep their Gauss-Newton steps at zero."""
@@ -93,9 +93,11 @@ class Search(eqx.Module):
 
     def _variance(self, noise: Noise) -> Float[Array, " n"]:
         """The remainder is not really random, so where it stands above the noise it is overstated."""
-        return profile_at(noise.spectrum, self.sampling.frequencies, self.sampling.m) ** P("ST",1.2)
+        return profile_at(noise.spectrum, self.sampling.frequencies, self.sampling.m) ** 1.2
 
-    def _fit(self, state: State, position: Float[Array, " nodes"], probes: tuple[int, ...] = (SHIFT,)) -> JumpFit:
+    def _fit(
+        self, state: State, position: Float[Array, " nodes"], probes: tuple[int, ...] = (SHIFT,)
+    ) -> JumpFit:
         frequencies, m = self.sampling.frequencies, self.sampling.m
         root = safe_sqrt(self.weights / self._variance(state.noise))
         terms = Terms(m / jnp.where(root > 0, frequencies, m), root, 8 if epsilon(m) < 1e-10 else 4)
@@ -105,7 +107,9 @@ class Search(eqx.Module):
     def _evidence(self, state: State, fit: JumpFit) -> Evidence:
         nodes, rounding = state.nodes, self._rounding / state.noise.levels.max() / self._variance(state.noise)
         jump = nodes.edge & ~nodes.kink
-        return Evidence(fit, self.sampling.frequencies, self.sampling.m, nodes.orders, jump, nodes.kink, rounding)
+        return Evidence(
+            fit, self.sampling.frequencies, self.sampling.m, nodes.orders, jump, nodes.kink, rounding
+        )
 
     def _gauge(self, old: Noise, powers: Float[Array, "channels n"], freedom: Float[Array, " n"]) -> Noise:
         """The noise that a residual with these powers shows."""
@@ -121,10 +125,15 @@ class Search(eqx.Module):
         # The two ends have the same terms if the frequencies lie on a grid of spacing 1.
         distinct = abs((kept * turn(self.sampling.frequencies)).sum()) < (1 - epsilon(m) ** 0.4) * kept.sum()
         position = jnp.zeros(max_edges + 2, m.dtype).at[:2].set(jnp.array([-0.5, 0.5], m.dtype))
-        orders, no = jnp.zeros(len(position), int).at[:2].set(jnp.array([1, distinct])), jnp.zeros(len(position), bool)
+        orders, no = (
+            jnp.zeros(len(position), int).at[:2].set(jnp.array([1, distinct])),
+            jnp.zeros(len(position), bool),
+        )
         flat = Noise(jnp.ones(self.bands.size, m.dtype), jnp.ones(len(self.samples), m.dtype))
         noise = self._gauge(flat, power(self.samples) * self.weights[None], kept.astype(m.dtype))
-        return State(Nodes(position, orders, no, no), noise, 0 * scan_grid(len(kept), m), jnp.array(0), jnp.array(0))
+        return State(
+            Nodes(position, orders, no, no), noise, 0 * scan_grid(len(kept), m), jnp.array(0), jnp.array(0)
+        )
 
     def _step(self, state: State, adapt: Bool[Array, ""]) -> State:
         """One round. Without `adapt` the model stays as it is, and the nodes only converge."""
@@ -140,18 +149,24 @@ class Search(eqx.Module):
         empty = (orders == 0).at[:2].set(False)
         fresh = empty & (empty.cumsum() == 1) & (proposal.gain > 0) & adapt
         # A twin starts as a bare jump, and its parent gives up the terms that stood in for it.
-        orders = jnp.where(proposal.parent & fresh.any(), jnp.minimum(orders, int(P("RO",KINK))), orders)
+        orders = jnp.where(proposal.parent & fresh.any(), jnp.minimum(orders, KINK), orders)
         orders = jnp.where(fresh, jnp.where(proposal.parent.any(), JUMP, KINK), orders)
         kink = old.edge & ~fresh & (jnp.minimum(orders, old.orders) >= KINK) & fit.kinks(evidence.term_level)
         here = fresh.any() & (abs(scan_grid(len(self.weights), m) - proposal.position) * m < 0.3)
-        tried = jnp.where(here, jnp.maximum(state.tried, 2 * proposal.gain / evidence.jump_level), state.tried)
+        tried = jnp.where(
+            here, jnp.maximum(state.tried, 2 * proposal.gain / evidence.jump_level), state.tried
+        )
 
         before = (old.orders, old.kink, state.noise)
-        after = orders, kink, noise = jax.tree.map(lambda a, b: jnp.where(adapt, a, b), (orders, kink, noise), before)
+        after = orders, kink, noise = jax.tree.map(
+            lambda a, b: jnp.where(adapt, a, b), (orders, kink, noise), before
+        )
         moved = jnp.clip(old.position + evidence.theta / (2 * np.pi * m), -0.5, 0.5)
         nodes = Nodes(jnp.where(fresh, proposal.position, moved), orders, kink, fresh)
         # A step is negligible if it is a thousandth of the position's uncertainty, or lost in rounding.
-        uncertainty = safe_sqrt(safe_divide(evidence.noise, evidence.terms[:, JUMP] + evidence.terms[:, KINK]))
+        uncertainty = safe_sqrt(
+            safe_divide(evidence.noise, evidence.terms[:, JUMP] + evidence.terms[:, KINK])
+        )
         still = abs(evidence.theta) <= jnp.maximum(1e-3 * uncertainty, 30 * epsilon(m) * m)
         done = eqx.tree_equal(after, before) & (still & ~fresh & ~old.fresh).all()
         calm = jnp.where((fresh | (nodes.edge != old.edge)).any(), 0, state.calm + 1)

@@ -1,0 +1,65 @@
+"""Signals and scores that the benchmarks and the tests share."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Inexact
+from numpy.typing import ArrayLike
+
+from jaxrecon import Piecewise, examples
+
+X = (np.arange(500) + 0.5) / 500
+
+
+def away(x: Float[np.ndarray, " p"], edges: ArrayLike, margin: float) -> Bool[np.ndarray, " p"]:
+    """Which points are more than `margin` from every edge."""
+    return (abs(x[:, None] - np.asarray(edges, float)[None, :]) > margin).all(axis=1)
+
+
+def errors(values: ArrayLike, f: Piecewise, x: Float[np.ndarray, " p"] = X, margin: float = -1.0) -> tuple[float, float]:
+    """The max and rms of |Re values - f|, at the points more than `margin` from an edge."""
+    error = abs(np.real(values) - f(x))[away(x, f.edges, margin)]
+    return float(error.max()), float(np.sqrt(np.mean(error**2)))
+
+
+def random_signals(count: int, m: int, seed: int = 0) -> list[Piecewise]:
+    """Signals with 0 to 10 jumps of size 0.1 to 2, at least 4/m from each other and from the ends."""
+    rng, signals = np.random.default_rng(seed), []
+    for index in range(count):
+        jumps = index % 11
+        slack = np.sort(rng.uniform(0, 1 - 4 * (jumps + 1) / m, jumps))
+        edges = slack + 4 * np.arange(1, jumps + 1) / m
+        signals.append(examples.random_signal(edges, seed=int(rng.integers(1 << 30))))
+    return signals
+
+
+def model_breakers(m: int, seed: int = 0) -> dict[str, Piecewise]:
+    """Signals that are not a few well separated jumps between smooth pieces."""
+    rng = np.random.default_rng(seed)
+    at, rate, gap, cells = rng.uniform([0.3, 0.3, 0.2, 0.3], [0.7, 0.9, 0.9, 2.0])
+    knots = np.linspace(0, 1, 4 * m + 1)
+    walk = np.cumsum(rng.normal(size=len(knots))) / np.sqrt(len(knots))
+
+    def stretch(i: int) -> Callable[[np.ndarray], np.ndarray]:
+        return lambda x: walk[i] + (walk[i + 1] - walk[i]) * (x - knots[i]) / knots[1]
+
+    return {
+        "cusp": Piecewise([lambda x: np.sqrt(abs(x - at))] * 2, [at]),
+        "chirp": Piecewise([lambda x: np.sin(np.pi * rate * m * x**2)]),
+        "two jumps in a cell": Piecewise([np.sin, 2.0, np.cos], [at, at + gap / m]),
+        "steep ramp": Piecewise([lambda x: np.tanh((x - at) * m / cells)]),
+        "narrow bump": Piecewise([lambda x: np.exp(-(((x - at) * m / cells) ** 2))]),
+        "random walk": Piecewise([stretch(i) for i in range(4 * m)], knots[1:-1].tolist()),
+    }
+
+
+def held_out_score(
+    reconstruct: Callable[[np.ndarray, np.ndarray, np.ndarray], ArrayLike],
+    frequencies: Float[np.ndarray, " n"],
+    rows: Complex[np.ndarray, "rows n"],
+) -> float:
+    """Reconstruct on [-½, ½] from |λ| < 48, and predict the other samples: ‖error‖/‖samples‖."""
+    known, x = abs(frequencies) < 48, (np.arange(8192) + 0.5) / 8192 - 0.5
+    values: Inexact[np.ndarray, "rows p"] = np.asarray(reconstruct(frequencies[known], rows[:, known], x))
+    predicted = values @ np.exp(-2j * np.pi * np.outer(x, frequencies[~known])) / len(x)
+    return float(np.linalg.norm(predicted - rows[:, ~known]) / np.linalg.norm(rows[:, ~known]))
