@@ -14,6 +14,7 @@ from ._numerics import power
 
 _APART = 1.1  # nearer than this to a node, a new edge is its twin
 _MERGED = 0.2
+_SHADOW = 1e-6  # in power: a thousandth of a nearby edge is more likely one of its higher terms
 _ECHO = 0.3  # a gain below this share of the largest may be its side lobe, and has to wait
 _TRIAL = 0.65  # the merit that earns a trial: the whitening hides part of an edge that is not yet fitted
 
@@ -58,8 +59,7 @@ class Proposal(eqx.Module):
 
         def allowed(position: Array, gain: Array, merit: Array, gap: float) -> Array:
             cells = nodes.cells(position, m)
-            # A thousandth of a nearby edge is more likely one of that edge's higher terms.
-            shadow = jnp.where(cells < 4, 1e-6 * jnp.broadcast_to(size, cells.shape), 0).max(axis=-1)
+            shadow = jnp.where(cells < 4, _SHADOW * jnp.broadcast_to(size, cells.shape), 0).max(axis=-1)
             index = jnp.round(position * len(grid)).astype(int) + len(grid) // 2
             return (
                 (cells.min(axis=-1) > gap)
@@ -109,5 +109,12 @@ def idle(nodes: Nodes, evidence: Evidence, m: Float[Array, ""]) -> Bool[Array, "
     cells, strength = nodes.cells(nodes.position, m), jnp.where(nodes.edge, evidence.strength, jnp.inf)
     rank = jnp.argsort(jnp.argsort(strength))
     weakest = ~((rank[None, :] < rank[:, None]) & (cells < 6)).any(axis=1)
-    absorbed = ((rank[None, :] > rank[:, None]) & (cells < _MERGED)).any(axis=1)
-    return nodes.edge & (((strength < 1) & weakest & ~nodes.fresh) | absorbed)
+    return nodes.edge & (strength < 1) & weakest & ~nodes.fresh
+
+
+def absorbed(nodes: Nodes, fit: JumpFit, m: Float[Array, ""]) -> Bool[Array, " nodes"]:
+    """The edges that have run into a larger node, or that only stand in for its higher terms."""
+    cells, size = nodes.cells(nodes.position, m), power(fit.powers[..., JUMP : KINK + 1]).sum(axis=(0, 2))
+    merged = (cells < _MERGED) & ((size[:, None] < size[None, :]) | ~nodes.edge[None, :])
+    shadowed = (cells < 4) & (size[:, None] < _SHADOW * size[None, :])
+    return nodes.edge & ((merged | shadowed) & ~jnp.eye(len(size), dtype=bool)).any(axis=1)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ._evidence import Evidence, scan_grid
 from ._jumps import BLUR, JUMP, KINK, SHIFT, JumpFit, Terms
-from ._moves import Nodes, Proposal, idle, next_orders
+from ._moves import Nodes, Proposal, absorbed, idle, next_orders
 from ._numerics import epsilon, power, safe_divide, safe_sqrt, turn
 from ._problem import Sampling
 from ._sharpness import sharp
@@ -158,9 +158,9 @@ class Search(eqx.Module):
         )
 
         before = (old.orders, old.kink, state.noise)
-        after = orders, kink, noise = jax.tree.map(
-            lambda a, b: jnp.where(adapt, a, b), (orders, kink, noise), before
-        )
+        orders, kink, noise = jax.tree.map(lambda a, b: jnp.where(adapt, a, b), (orders, kink, noise), before)
+        gone = absorbed(old, fit, m) & ~fresh
+        orders, kink = jnp.where(gone, 0, orders), kink & ~gone
         moved = jnp.clip(old.position + evidence.theta / (2 * np.pi * m), -0.5, 0.5)
         nodes = Nodes(jnp.where(fresh, proposal.position, moved), orders, kink, fresh)
         # A step is negligible if it is a thousandth of the position's uncertainty, or lost in rounding.
@@ -168,6 +168,6 @@ class Search(eqx.Module):
             safe_divide(evidence.noise, evidence.terms[:, JUMP] + evidence.terms[:, KINK])
         )
         still = abs(evidence.theta) <= jnp.maximum(1e-3 * uncertainty, 30 * epsilon(m) * m)
-        done = eqx.tree_equal(after, before) & (still & ~fresh & ~old.fresh).all()
+        done = eqx.tree_equal((orders, kink, noise), before) & (still & ~fresh & ~old.fresh).all()
         calm = jnp.where((fresh | (nodes.edge != old.edge)).any(), 0, state.calm + 1)
         return State(nodes, noise, tried, state.rounds + 1, jnp.where(done, _CONVERGE, calm))

@@ -30,7 +30,7 @@ def sharp(nodes: Nodes, fit: JumpFit, evidence: Evidence, sampling: Sampling) ->
     doubtful = nodes.edge & ((inexact & (strength < _EXACT)) | unsettled)
     # What is not reported stays in the samples, where it would spoil a weaker edge nearby.
     ratio = safe_divide(strength[None, :], strength[:, None])
-    spoils = ((others < 3.5) & (ratio > 1 / 4)) | ((others < 12) & (ratio > 1e3))
+    spoils = ((others < 3.5) & ((ratio > 1 / 4) | inexact[:, None])) | ((others < 12) & (ratio > 1e3))
     for _ in range(2):
         doubtful |= nodes.edge & (spoils & doubtful[None, :]).any(axis=1)
     return nodes.edge & ~doubtful
@@ -55,7 +55,8 @@ def _misshapen(nodes: Nodes, fit: JumpFit, evidence: Evidence) -> Bool[Array, " 
     a, (extra, precision) = power(fit.powers).sum(axis=0), fit.probed()
     extra, limit = power(extra).sum(axis=0), _BLURRED**2 * jnp.maximum(a[:, JUMP], nodes.kink * a[:, KINK])
     blurred = (extra * precision > 2 * evidence.term_level) & (extra > limit[None])
-    return blurred.any(axis=0) | (a[:, KINK + 1] > limit)
+    cusp = ~nodes.kink & (a[:, KINK] > a[:, JUMP] / 2) & (nodes.orders > KINK + 1)  # a power between u and u²
+    return blurred.any(axis=0) | cusp | (a[:, KINK + 1] > limit / 4)
 
 
 def _crowded(nodes: Nodes, fit: JumpFit, others: Float[Array, "nodes nodes"]) -> Bool[Array, " nodes"]:
