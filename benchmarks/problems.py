@@ -16,7 +16,9 @@ def away(x: Float[np.ndarray, " p"], edges: ArrayLike, margin: float) -> Bool[np
     return (abs(x[:, None] - np.asarray(edges, float)[None, :]) > margin).all(axis=1)
 
 
-def errors(values: ArrayLike, f: Piecewise, x: Float[np.ndarray, " p"] = X, margin: float = -1.0) -> tuple[float, float]:
+def errors(
+    values: ArrayLike, f: Piecewise, x: Float[np.ndarray, " p"] = X, margin: float = -1.0
+) -> tuple[float, float]:
     """The max and rms of |Re values - f|, at the points more than `margin` from an edge."""
     error = abs(np.real(values) - f(x))[away(x, f.edges, margin)]
     return float(error.max()), float(np.sqrt(np.mean(error**2)))

@@ -4,6 +4,7 @@ Shapes and types are known even under `jit`, so a wrong one raises here. Values 
 the compiled code in `_problem`, which returns a status.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -108,6 +109,14 @@ def as_samples(samples: Numbers, count: int) -> Array | np.ndarray:
     if y.size == 0:
         raise InputError(f"`samples` has shape {y.shape}, an empty batch: give at least one signal.")
     return y
+
+
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """`value`, checked."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"`{name}` is {value!r}: give a whole number {span}.")
+    return int(value)
 
 
 def _cast(array: Array | np.ndarray, dtype: np.dtype) -> Array | np.ndarray:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from ._arguments import Arguments, Numbers, culprits, gather
+from ._arguments import Arguments, Numbers, culprits, gather, whole_number
 from ._errors import InputError
-from ._methods import edge_limit
+from ._methods import MAX_EDGES
 from ._numerics import each, pinned
 from ._problem import Sampling
 from ._search import Search
@@ -72,7 +72,10 @@ def find_edges(
         raise InputError(
             "With `joint`, give `samples` of shape (..., signals, N), and `weights` of shape (N,)."
         )
-    max_edges = max(edge_limit(max_edges), 0 if guess is None else np.size(arguments.edges) + 1)
+    max_edges = max(
+        whole_number("max_edges", max_edges, 1, MAX_EDGES),
+        0 if guess is None else np.size(arguments.edges) + 1,
+    )
     found = _find(arguments, max_edges, bool(joint), bool(real))
     if throw:
         report(found.status, culprits(arguments, found.status, edges_name="guess"))

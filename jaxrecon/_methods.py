@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ._arguments import Numbers, as_array
+from ._arguments import Numbers, as_array, whole_number
 from ._errors import InputError
 from ._numerics import concrete
 
 Variant = Literal["repaired", "published", "smoothed"]
 VARIANTS = ("repaired", "published", "smoothed")
 TUNABLE = ("delta", "alpha", "kappa")
-MAX_DEGREE = 64
+DEFAULT_DEGREE, MAX_DEGREE, MAX_EDGES = 24, 64, 256
 
 # The paper's constants suit a domain of length 2π. At α = 2π the mollifier's decay in space,
 # exp(-2π²d/α), matches the filter's decay in frequency, exp(-αd/2), on a domain of length 1.
@@ -48,11 +48,11 @@ def _counts(
         return None
     array = as_array(name, value)
     known = concrete(array)
-    if not jnp.issubdtype(array.dtype, jnp.integer) or (
-        known is not None and ((known < least) | (known > most)).any()
-    ):
-        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise InputError(f"`{name}` is {value}: give a whole number {span}.")
+    if not jnp.issubdtype(array.dtype, jnp.integer):
+        raise InputError(f"`{name}` is {value}: give a whole number.")
+    if known is not None and known.size:
+        whole_number(name, int(known.min()), least, most)
+        whole_number(name, int(known.max()), least, most)
     return Count(array) if isinstance(array, np.ndarray) and array.ndim == 0 else array
 
 
@@ -133,7 +133,9 @@ class Hybrid(Method):
         alpha: α. At distance d from an edge the filter has γ² = α d m. 0 turns it off.
         kappa: κ. The filter's order is κ d m, so it cuts off near √(2κ/α) m.
         modes: n, for the remainder's modes |l| ≤ n. By default 0.6 m.
-        degree: of the polynomials; -1 for none. By default as high as is stable, up to 24.
+        degree: of the polynomials; -1 for none. By default as high as is stable, up to
+            `max_degree`.
+        max_degree: by default 24. A lower one lets less noise through.
         ridge: the ratio of noise to remainder that is expected in a mode. It damps the frame,
             and makes the polynomials rely on the frequencies above `modes`. An array of B values
             is a profile, with entry b at frequency m ((b + ½)/B)².
@@ -150,6 +152,7 @@ class Hybrid(Method):
     kappa: Float[ArrayLike, "..."]
     modes: Int[ArrayLike, ""] | None
     degree: Int[ArrayLike, "..."] | None
+    max_degree: Int[ArrayLike, ""] | None
     ridge: Float[ArrayLike, "..."] | None
     extrapolation_degree: Int[ArrayLike, ""] | None
     variant: Variant = eqx.field(static=True)
@@ -162,15 +165,21 @@ class Hybrid(Method):
         *,
         modes: int | Int[Array, ""] | None = None,
         degree: Numbers | None = None,
+        max_degree: int | None = None,
         ridge: Numbers | None = None,
         extrapolation_degree: int | None = None,
         variant: Variant = "repaired",
     ):
         self.variant = _variant(variant)
-        if variant != "repaired" and not (degree is None and ridge is None):
+        if variant != "repaired" and not (degree is None and max_degree is None and ridge is None):
             raise InputError(
                 "The published method has no `degree` or `ridge`: leave them out, or use Hybrid()."
             )
+        if degree is not None and max_degree is not None:
+            raise InputError("`degree` leaves nothing for `max_degree` to limit: give only one of them.")
+        if variant == "repaired" and degree is None and max_degree is None:
+            max_degree = DEFAULT_DEGREE
+        self.max_degree = _counts("max_degree", max_degree, 0, MAX_DEGREE)
         self.delta = None if delta is None else _reals("delta", delta, below=0.5)
         self.alpha, self.kappa = _reals("alpha", alpha), _reals("kappa", kappa)
         self.modes, self.degree = _counts("modes", modes, 0), _counts("degree", degree, -1, MAX_DEGREE)
@@ -222,14 +231,7 @@ class Auto(Method):
 
     def __init__(self, noise: Numbers | None = None, *, max_edges: int = 16):
         self.noise = None if noise is None else _reals("noise", noise)
-        self.max_edges = edge_limit(max_edges)
-
-
-def edge_limit(max_edges: int) -> int:
-    """`max_edges`, checked."""
-    if not isinstance(max_edges, int | np.integer) or not 1 <= max_edges <= 256:
-        raise InputError(f"`max_edges` is {max_edges!r}: give a whole number from 1 to 256.")
-    return int(max_edges)
+        self.max_edges = whole_number("max_edges", max_edges, 1, MAX_EDGES)
 
 
 def settings(method: Method) -> dict[str, Any]:
@@ -259,8 +261,9 @@ def check_shapes(method: Method, pieces: int | None) -> None:
             fits = shape == () or (name in (*TUNABLE, "degree") and shape == (pieces,))
         if not fits:
             raise InputError(
-                f"`method.{name}` has shape {shape}, and the number of pieces is {pieces or 'not known'}: give one "
-                "number, or give the `edges` that it was chosen for. A batch of methods goes through jax.vmap."
+                f"`method.{name}` has shape {shape}, and the number of pieces is {pieces or 'not known'}: "
+                "give one number, or give the `edges` that it was chosen for. A batch of methods goes "
+                "through jax.vmap."
             )
 
 

@@ -3,7 +3,7 @@
     Analysis:   samples → polynomial coefficients, and Fourier coefficients of the remainder
     Synthesis:  Fourier coefficients → filter → extrapolation → values
 
-Only the second depends on δ, α and κ, so tuning runs the first just once.
+Only the second depends on δ, α and κ, so `Auto` can choose those after running the first.
 """
 
 import equinox as eqx
@@ -133,7 +133,8 @@ class Analysis(eqx.Module):
         if isinstance(method, Hybrid | PiecewisePolynomial) and sizes.degree is not None:
             guarded = method.degree is None
             if method.degree is None:
-                degrees = stable_degrees(pieces, sampling.m, sizes.degree)
+                limit = method.max_degree if isinstance(method, Hybrid) else None
+                degrees = stable_degrees(pieces, sampling.m, sizes.degree if limit is None else limit)
             else:
                 degrees = jnp.broadcast_to(method.degree, len(pieces))
             self.polynomial = PolynomialFit(

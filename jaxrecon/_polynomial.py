@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from ._bessel import spherical_bessel
 from ._numerics import (
@@ -28,7 +28,6 @@ from ._numerics import (
 )
 from ._problem import Pieces, Points, Sampling
 
-DEFAULT_DEGREE = 24
 # A polynomial of degree k varies on a scale of width/k² near its ends, so the degree that the
 # samples can determine grows like the square root of the number of cells in a piece.
 _DEGREE_PER_ROOT_CELL = 3.2
@@ -36,7 +35,7 @@ _DEGREE_PER_ROOT_CELL = 3.2
 _AMPLIFICATION_LIMIT = 100.0
 
 
-def stable_degrees(pieces: Pieces, m: Float[Array, ""], highest: int) -> Int[Array, " pieces"]:
+def stable_degrees(pieces: Pieces, m: Float[Array, ""], highest: Int[ArrayLike, ""]) -> Int[Array, " pieces"]:
     """The degree that each piece can bear; -1 on empty ones."""
     # The offset keeps round numbers, such as 25 cells, away from the step of the floor.
     degrees = jnp.floor(_DEGREE_PER_ROOT_CELL * safe_sqrt(m * pieces.widths) + 0.013).astype(int)

@@ -4,12 +4,16 @@ Every stage works on this domain. Centring it makes the frame's matrix real. A *
 where m is the highest frequency in cycles per domain.
 """
 
+import functools
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from ._numerics import safe_divide, turn
-from ._status import Status, flag
+from ._arguments import Arguments, culprits
+from ._numerics import pinned, safe_divide, turn
+from ._status import Status, flag, report
 
 
 class Sampling(eqx.Module):
@@ -166,3 +170,25 @@ class Layout(eqx.Module):
         # Comparing in the caller's units keeps rounding from moving a point across an edge.
         passed = (self.edges[None, :] <= x[:, None]) & (self.edges[None, :] < b)
         self.points = Points(sampling.position(x), passed.sum(axis=1))
+
+
+def check_values(arguments: Arguments, real: bool) -> None:
+    """Raise on bad values now, ahead of work that will run under `jit`, where nothing can raise."""
+    status = _status(arguments, real) & Status.ERROR.value
+    report(status, culprits(arguments, status))
+
+
+@functools.partial(jax.jit, static_argnames="real")
+@pinned
+def _status(arguments: Arguments, real: bool) -> Int[Array, "*batch"]:
+    frequencies, domain, weights, samples, x, edges = arguments
+    edges, x = (jnp.zeros(0) if a is None else a for a in (edges, x))
+
+    def one(samples: Array, weights: Array) -> Array:
+        sampling = Sampling(frequencies, weights, domain, real)
+        return sampling.status | sampling.check(samples)[1] | Layout(sampling, domain, edges, x).status
+
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.vectorize(one, signature="(n),(n)->()")(
+            jnp.zeros_like(frequencies) if samples is None else samples, weights
+        )

@@ -13,9 +13,9 @@ import numpy as np
 from ._arguments import Arguments
 from ._errors import InputError
 from ._filter import FAR, expansion_terms
-from ._methods import ALPHA, MAX_DEGREE, Filter, Frame, Hybrid, Method, PiecewisePolynomial
+from ._methods import ALPHA, DEFAULT_DEGREE, MAX_DEGREE, Filter, Frame, Hybrid, Method, PiecewisePolynomial
 from ._numerics import concrete
-from ._polynomial import DEFAULT_DEGREE, stable_columns
+from ._polynomial import stable_columns
 
 MODE_SHARE = 0.6  # the default n/m of the hybrid, as in the paper
 AUTO_DEGREE = 32
@@ -97,7 +97,9 @@ def _polynomials(method: Method, pieces: int, m: int) -> tuple[int | None, int]:
     if not isinstance(method, Hybrid | PiecewisePolynomial):
         return AUTO_DEGREE, stable_columns(pieces, m, AUTO_DEGREE)
     if method.degree is None:
-        return DEFAULT_DEGREE, stable_columns(pieces, m, DEFAULT_DEGREE)
+        limit = concrete(method.max_degree) if isinstance(method, Hybrid) else None
+        highest = DEFAULT_DEGREE if limit is None else int(limit)
+        return highest, stable_columns(pieces, m, highest)
     degrees = concrete(method.degree)
     if degrees is None:
         return AUTO_DEGREE, pieces * (AUTO_DEGREE + 1)
