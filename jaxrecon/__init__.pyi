@@ -1,4 +1,5 @@
 from . import examples as examples
+from . import files as files
 from . import sampling as sampling
 from . import theory as theory
 from ._batches import distribute as distribute

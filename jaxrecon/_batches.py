@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -79,7 +79,7 @@ def stream(
         samples: anything with a `shape` whose first axis can be sliced, such as an HDF5 dataset.
         out: where to write the results, arranged as `function` returns them: HDF5 datasets, say, or
             memory maps. By default new NumPy arrays.
-        chunk_size: signals per chunk. By default about two million samples' worth.
+        chunk_size: the most signals per chunk. By default about two million samples' worth.
         progress: show a progress bar. By default only in a terminal or a notebook.
 
     >>> from jaxrecon import plan, sampling
@@ -91,13 +91,11 @@ def stream(
     if len(samples.shape) < 2 or 0 in samples.shape:
         raise InputError(f"`samples` has shape {samples.shape}: give a batch, of shape (signals, ..., N).")
     count, usual = samples.shape[0], max(_CHUNK_ENTRIES // math.prod(samples.shape[1:]), 1)
-    size = min(count, usual if chunk_size is None else whole_number("chunk_size", chunk_size, 1))
+    size = usual if chunk_size is None else whole_number("chunk_size", chunk_size, 1)
     if any(target.shape[:1] != (count,) for target in jax.tree.leaves(out)):
         raise InputError(f"`out` must have one row for each of the {count} signals: check its shape.")
-    for start in track(range(0, count, size), "Reconstructing", progress):
-        chunk = np.asarray(samples[start : start + size])
-        padded = np.pad(chunk, [(0, size - len(chunk))] + [(0, 0)] * (chunk.ndim - 1), mode="edge")
-        results = jax.tree.map(on_host, eqx.filter_jit(_rowwise)(function, padded))
+    for rows, chunk in chunks(samples, size, progress):
+        results = jax.tree.map(on_host, eqx.filter_jit(_rowwise)(function, chunk))
         if out is None:
             out = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), results)
         for target, result in zip(jax.tree.leaves(out), jax.tree.leaves(results), strict=True):
@@ -105,8 +103,18 @@ def stream(
                 raise InputError(
                     f"`out` holds {target.dtype}, but the results are {result.dtype}: change it."
                 )
-            target[start : start + len(chunk)] = result[: len(chunk)]
+            target[rows] = result[: rows.stop - rows.start]
     return out
+
+
+def chunks(samples: Any, size: int, progress: bool | None) -> Iterator[tuple[slice, np.ndarray]]:
+    """At most `size` rows at a time. The last chunk is padded, so that all have one shape."""
+    count = samples.shape[0]
+    size = math.ceil(count / math.ceil(count / size))
+    for start in track(range(0, count, size), "Working", progress):
+        rows = slice(start, min(start + size, count))
+        chunk = np.asarray(samples[rows])
+        yield rows, np.pad(chunk, [(0, size - len(chunk))] + [(0, 0)] * (chunk.ndim - 1), mode="edge")
 
 
 def on_host(array: Array) -> np.ndarray:

@@ -234,6 +234,9 @@ class Auto(Method):
         self.max_edges = whole_number("max_edges", max_edges, 1, MAX_EDGES)
 
 
+METHODS = {kind.__name__: kind for kind in (Auto, Hybrid, Filter, Frame, PiecewisePolynomial)}
+
+
 def settings(method: Method) -> dict[str, Any]:
     """The method's fields, which are also the arguments that build it again."""
     return {name: getattr(method, name) for name in method.__dataclass_fields__}

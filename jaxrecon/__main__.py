@@ -1,0 +1,5 @@
+"""`python -m jaxrecon`."""
+
+from ._cli import main
+
+main()

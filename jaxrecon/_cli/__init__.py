@@ -1,0 +1,35 @@
+"""The command `jaxrecon`: its entry point, and how a failure becomes one line.
+
+`commands` is the interface, and imports nothing heavy; `jobs` does the work.
+"""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import typer
+
+from .._errors import InputError
+from .commands import app
+from .terminal import say
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command, and exit: with 0, with 1 if only some signals failed, or else with 2."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that partial files are removed
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            sys.exit(app(arguments or ["--help"], prog_name="jaxrecon", standalone_mode=False) or 0)
+    except typer.TyperException as error:
+        say(f"error: {error.format_message()} See --help.")
+    except (InputError, OSError) as error:
+        say(f"error: {error}")
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        say("error: There is not enough memory: use fewer points, or stream a batch from and to HDF5.")
+    sys.exit(2)

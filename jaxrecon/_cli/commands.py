@@ -1,0 +1,170 @@
+"""The commands and their options. Each imports its job only when it runs, so `--help` is instant."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+from typer import Argument, Option
+
+from .. import __version__
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+Input = Annotated[Path, Argument(metavar="IN", help="A .npz, CSV, TSV, .mat or HDF5 file.")]
+Edges = Annotated[str | None, Option(metavar="0.3,0.7|none", help="The jumps and kinks. By default found.")]
+Domain = Annotated[tuple[float, float], Option(metavar="A B", help="The interval on which the signal lives.")]
+Points = Annotated[
+    int | None, Option(metavar="P", help="The midpoints of P equal cells. By default 2N, or 1000.")
+]
+Real = Annotated[bool, Option("--real", help="The signal is real, so half of the spectrum is enough.")]
+Joint = Annotated[bool, Option("--joint", help="All signals in the file share their edges.")]
+MaxEdges = Annotated[int | None, Option(metavar="E", help="The most edges to look for. By default 16.")]
+Noise = Annotated[float | None, Option(metavar="RMS", help="The noise of a sample. By default estimated.")]
+Plot = Annotated[Path | None, Option(metavar="OUT.png", help="Draw a picture.")]
+Frequencies = Annotated[str, Option(metavar="NAME", help="The array or column of the frequencies.")]
+Samples = Annotated[
+    str | None, Option(metavar="NAME|REAL,IMAG", help="That of the samples, or of their two parts.")
+]
+Weights = Annotated[
+    str | None, Option(metavar="NAME", help="That of the inverse variances; 0 drops a sample.")
+]
+Axis = Annotated[
+    int | None, Option(metavar="0|-1", help="The axis of the samples that runs over frequencies.")
+]
+Units = Annotated[Literal["cycles", "radians"], Option(help="Of the frequencies, per unit of x.")]
+Sign = Annotated[int, Option(metavar="-1|+1", help="Of the exponent in the file's Fourier transform.")]
+_METHODS = "auto, hybrid, published, filter, frame, polynomial, or a JSON file from `tune`."
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxrecon {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def jaxrecon(
+    version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Recover a piecewise smooth function from non-uniform Fourier samples, with no ringing."""
+
+
+@app.command()
+def reconstruct(
+    path: Input,
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT", help="A .npz, .csv, .mat or .h5 file.")],
+    edges: Edges = None,
+    domain: Domain = (0.0, 1.0),
+    points: Points = None,
+    real: Real = False,
+    method: Annotated[str, Option(metavar="NAME|FILE", help=_METHODS)] = "auto",
+    plot: Plot = None,
+    joint: Joint = False,
+    max_edges: MaxEdges = None,
+    noise: Noise = None,
+    frequencies: Frequencies = "frequencies",
+    samples: Samples = None,
+    weights: Weights = None,
+    axis: Axis = None,
+    units: Units = "cycles",
+    sign: Sign = -1,
+) -> int:
+    """Reconstruct each signal in a file, and write x, values and edges."""
+    from . import setup
+
+    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign)
+    setup.start([path, Path(method)], output=output, plot=plot, points=points)
+    from . import reconstruction
+
+    search = reconstruction.Search(setup.parse_edges(edges), joint, max_edges)
+    return reconstruction.run(
+        source, output, search, points, setup.choose_method(method, noise, max_edges), plot
+    )
+
+
+@app.command()
+def edges(
+    path: Input,
+    domain: Domain = (0.0, 1.0),
+    real: Real = False,
+    guess: Annotated[str | None, Option(metavar="0.3,0.7", help="Rough edges, to refine.")] = None,
+    plot: Plot = None,
+    joint: Joint = False,
+    max_edges: MaxEdges = None,
+    frequencies: Frequencies = "frequencies",
+    samples: Samples = None,
+    weights: Weights = None,
+    axis: Axis = None,
+    units: Units = "cycles",
+    sign: Sign = -1,
+) -> int:
+    """Find the jumps and kinks of each signal, and print them."""
+    from . import setup
+
+    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign)
+    setup.start([path], plot=plot)
+    from . import jobs
+
+    return jobs.edges(source, setup.parse_edges(guess), joint, max_edges, plot)
+
+
+@app.command()
+def tune(
+    path: Input,
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT.json", help="For `reconstruct --method`.")],
+    edges: Edges = None,
+    domain: Domain = (0.0, 1.0),
+    real: Real = False,
+    method: Annotated[
+        str, Option(metavar="NAME|FILE", help="The start: hybrid, published, filter or a file.")
+    ] = "hybrid",
+    targets: Annotated[
+        str | None,
+        Option(
+            metavar="NAME|none",
+            help="The array of true values, at the array x. By default `targets`, if there is one.",
+        ),
+    ] = None,
+    free: Annotated[
+        str | None, Option(metavar="delta,alpha,...", help="The settings to tune. By default all.")
+    ] = None,
+    steps: Annotated[int, Option(max=10**6, help="Of each descent.")] = 100,
+    starts: Annotated[int, Option(max=1000, help="The number of descents.")] = 4,
+    noise: Noise = None,
+    plot: Annotated[
+        Path | None, Option(metavar="OUT.png", help="The plot of the loss. By default beside OUT.json.")
+    ] = None,
+    frequencies: Frequencies = "frequencies",
+    samples: Samples = None,
+    weights: Weights = None,
+    axis: Axis = None,
+    units: Units = "cycles",
+    sign: Sign = -1,
+) -> None:
+    """Tune a method on the signals in a file, with or without their true values."""
+    from . import setup
+
+    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign)
+    plot = plot or output.parent / f"{output.stem}.png"
+    setup.start([path, Path(method)], output=output, plot=plot)
+    from . import jobs
+
+    options = {
+        "edges": setup.parse_edges(edges),
+        "free": free and free.replace(" ", "").split(","),
+        "noise": noise,
+    }
+    jobs.tune(
+        source, setup.choose_method(method), targets, output, plot, steps=steps, starts=starts, **options
+    )
+
+
+@app.command()
+def demo(plot: Annotated[Path, Option(metavar="OUT.png", help="Where to draw.")] = Path("demo.png")) -> None:
+    """Reconstruct the paper's second example, print the errors and draw them."""
+    from . import setup
+
+    setup.start([], plot=plot)
+    from . import jobs
+
+    jobs.demo(plot)

@@ -1,0 +1,127 @@
+"""What `jaxrecon edges`, `jaxrecon tune` and `jaxrecon demo` do."""
+
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import _tune, examples, files, sampling
+from .._arguments import gather
+from .._batches import chunks
+from .._edges import Edges, find_edges
+from .._errors import InputError
+from .._methods import Auto, Frame, Hybrid, Method
+from .._problem import check_values
+from .._reconstruct import reconstruct
+from .._status import Status
+from ..files._arrays import open_archive
+from ..files._disk import MAX_POINTS
+from ..files._samples import orient, vector
+from . import plots
+from .outcome import announce, label
+from .reconstruction import joint_edges
+from .setup import Source, default_points
+from .terminal import plain
+
+
+def edges(
+    source: Source, guess: list[float] | None, joint: bool, max_edges: int | None, plot: Path | None
+) -> int:
+    """Print the edges as a table, and return the exit code."""
+    search = {"guess": guess, "max_edges": Auto().max_edges if max_edges is None else max_edges}
+    with source.open() as (data, options):
+        k, batch = data.frequencies, data.samples.shape[:-1]
+        samples = data.samples if batch else data.samples[:][None]
+        check_values(
+            gather(
+                k,
+                samples=None if batch else samples[0],
+                edges=guess,
+                domain=source.domain,
+                weights=data.weights,
+            ),
+            source.real,
+        )
+        if joint:
+            shared = jax.device_get(joint_edges(data, options, **search))
+            locations, count, status = (
+                np.broadcast_to(a, batch + a.shape) for a in (shared.locations, shared.count, shared.status)
+            )
+            found: Any = Edges(locations, count, shared.jumps.reshape(locations.shape), status)  # pyright: ignore[reportArgumentType]
+        else:
+            parts = [
+                find_edges(k, chunk, throw=False, **options, **search)
+                for _, chunk in chunks(samples, 1, None)
+            ]
+            found = jax.tree.map(lambda *a: np.concatenate(a) if batch else np.asarray(a[0])[0, ...], *parts)
+        code = announce(found.status)
+        print(f"{'signal':<10}" * bool(batch) + f"{'location':<22}jump")
+        for index in np.ndindex(batch):
+            rows = [
+                f"{found.locations[index][i]:<22.15g}{_jump(found.jumps[index][i])}"
+                for i in range(found.count[index])
+            ]
+            for row in ["failed"] if found.status[index] & Status.ERROR else rows or ["none"]:
+                print(f"{label(index):<10}" * bool(batch) + row)
+        if plot is not None:
+            x = source.grid(default_points(k))
+            values = reconstruct(
+                k, plots.first_signals(data.samples), x, method=Frame(), throw=False, **options
+            ).values
+            plots.signals(
+                plot, source, x, None, np.asarray(values), plots.first_signals(found.locations), batch
+            )
+    return code
+
+
+def _jump(jump: complex) -> str:
+    return f"{jump.real:.6g}" if abs(jump.imag) <= 1e-7 * abs(jump) else f"{jump:.6g}"
+
+
+def tune(
+    source: Source, method: Method, targets: str | None, output: Path, plot: Path, **settings: Any
+) -> None:
+    """Tune on the whole file, and write the method and a plot of the loss."""
+    with source.open() as (data, options):
+        x, truth = _targets(source, targets, data)
+        tuned = _tune.tune(method, data.frequencies, data.samples[:], x, truth, **options, **settings)
+    files.save_method(output, tuned.method)
+    name = "Estimated mean squared error" if truth is None else "Mean squared error"
+    plots.losses(plot, tuned.losses, name)
+    print(f"{name}: {tuned.losses[0]:.3g} before, {tuned.losses[-1]:.3g} after.\n{tuned.method}")
+    print(plain(f"Wrote {output} and {plot}."))
+
+
+def _targets(source: Source, name: str | None, data: files.Samples) -> tuple[np.ndarray, np.ndarray | None]:
+    """The points, and the true values there if the file has them."""
+    with open_archive(source.path) as archive:
+        if name == "none" or (name is None and (archive is None or "targets" not in archive)):
+            return source.grid(default_points(data.frequencies)), None
+        if archive is None or "x" not in archive or (name or "targets") not in archive:
+            raise InputError(
+                f"{source.path} needs the arrays {name or 'targets'!r} and 'x': add them, or give --targets none."
+            )
+        x = vector(archive["x"], MAX_POINTS)
+        return x, orient(archive[name or "targets"], len(x), source.axis, archive.matlab)[:]
+
+
+def demo(plot: Path) -> None:
+    """The paper's second example, from 513 jittered samples."""
+    f, k, x = examples.f2, sampling.jittered(256), (np.arange(1000) + 0.5) / 1000
+    runs = {
+        "plain Fourier": {"method": Frame()},
+        "the paper as printed": {"method": Hybrid.published(), "edges": f.edges},
+        "Hybrid(), edges given": {"method": Hybrid(), "edges": f.edges},
+        "Auto(), nothing given": {},
+    }
+    print(
+        f"The paper's second example, from {len(k)} jittered samples.\n\n{'':24}{'max error':>10}{'rms error':>11}"
+    )
+    curves = {}
+    for name, options in runs.items():
+        curves[name] = np.asarray(reconstruct(k, f.samples(k), x, **options).values).real
+        error = curves[name] - f(x)
+        print(f"{name:24}{abs(error).max():10.1e}{np.sqrt(np.mean(error**2)):11.1e}", flush=True)
+    plots.comparison(plot, x, f(x), curves)
+    print("\n" + plain(f"Wrote {plot}."))

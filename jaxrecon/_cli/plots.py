@@ -1,0 +1,95 @@
+"""The command's pictures."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files._disk import replacing
+from .outcome import label
+from .setup import Source
+from .terminal import plain
+
+_SHOWN = 4
+_GREY, _BLUE, _ORANGE, _GREEN = "#9aa0a6", "#0b62b5", "#d9730d", "#1a8a5a"
+
+
+def _figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
+    axes = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel()
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _save(figure: Any, path: Path) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=path.suffix[1:].lower())
+
+
+def first_signals(array: Any) -> np.ndarray:
+    """The rows of a batch that a picture has room for."""
+    rows = array[:_SHOWN] if len(array.shape) > 1 else array[:]
+    return rows.reshape(math.prod(rows.shape[:-1]), rows.shape[-1])[:_SHOWN]
+
+
+def signals(
+    path: Path,
+    source: Source,
+    x: np.ndarray,
+    values: np.ndarray | None,
+    fourier: np.ndarray,
+    edges: np.ndarray,
+    batch: tuple[int, ...],
+) -> None:
+    """Results over the plain Fourier reconstruction, with their edges. Complex ones show their magnitude."""
+    figure, axes = _figure(len(fourier), 1, 10, 1.6 + 2.2 * len(fourier))
+    shown = np.nan_to_num(fourier if values is None else values)
+    nearly_real = np.linalg.norm(shown.imag) <= 0.1 * np.linalg.norm(shown.real)
+    part = np.real if nearly_real else np.abs
+    for row, (panel, index) in enumerate(zip(axes, np.ndindex(batch), strict=False)):
+        panel.plot(
+            x, part(fourier[row]), color=_BLUE if values is None else _GREY, lw=0.9, label="plain Fourier"
+        )
+        if values is not None:
+            panel.plot(x, part(values[row]), color=_BLUE, lw=1.3, label="jaxrecon")
+        for edge in edges[row][edges[row] < source.domain[1]]:
+            panel.axvline(edge, color=_ORANGE, lw=0.9, ls=":", label="edge")
+        panel.set_ylabel(f"signal {label(index)}\n" * bool(batch) + ("Re f" if nearly_real else "|f|"))
+    entries = {line.get_label(): line for panel in axes for line in panel.lines}
+    figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=3, frameon=False)
+    axes[-1].set_xlabel("x")
+    some = (
+        f" (the first {len(fourier)} of {math.prod(batch)} signals)"
+        if math.prod(batch) > len(fourier)
+        else ""
+    )
+    figure.suptitle(plain(source.path.name) + some, parse_math=False)
+    _save(figure, path)
+
+
+def losses(path: Path, values: np.ndarray, name: str) -> None:
+    """The lowest loss after each step."""
+    figure, (panel,) = _figure(1, 1, 7, 4)
+    panel.plot(values, color=_BLUE, marker=".")
+    panel.set(xlabel="step", ylabel=name, yscale="log" if values.min() > 0 else "linear")
+    _save(figure, path)
+
+
+def comparison(path: Path, x: np.ndarray, truth: np.ndarray, curves: Mapping[str, np.ndarray]) -> None:
+    """The first and the last curve, and the pointwise errors of all."""
+    figure, (left, right) = _figure(1, 2, 11, 4.2)
+    for index, ((name, values), color) in enumerate(
+        zip(curves.items(), (_GREY, _ORANGE, _GREEN, _BLUE), strict=True)
+    ):
+        if index in (0, len(curves) - 1):
+            left.plot(x, values, color=color, lw=1.1)
+        right.semilogy(x, np.maximum(abs(values - truth), 1e-16), color=color, lw=0.9, label=name)
+    left.set(xlabel="x", title="Reconstruction")
+    right.set(xlabel="x", title="Pointwise error")
+    figure.legend(loc="outside lower center", ncols=len(curves), frameon=False)
+    _save(figure, path)

@@ -1,0 +1,149 @@
+"""`jaxrecon reconstruct`: a file goes through the library, chunk by chunk."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .. import files
+from .._arguments import gather
+from .._batches import chunks
+from .._edges import Edges, find_edges
+from .._errors import InputError
+from .._methods import Auto, Frame, Method
+from .._problem import check_values
+from .._reconstruct import Result, reconstruct
+from ..files._disk import check_size
+from ..files._method import describe
+from ..files._results import details, writing
+from . import plots
+from .outcome import announce
+from .setup import Source, default_points
+from .terminal import plain
+
+_CHUNK_ENTRIES = 1 << 22
+_JOINT_ENTRIES = 1 << 22
+
+
+class Search(NamedTuple):
+    """Where the edges come from."""
+
+    edges: list[float] | None
+    joint: bool
+    max_edges: int | None
+
+
+def run(
+    source: Source, path: Path, search: Search, points: int | None, method: Method, plot: Path | None
+) -> int:
+    """Write the result, and return the exit code."""
+    with source.open() as (data, options):
+        k, batch = data.frequencies, data.samples.shape[:-1]
+        x = source.grid(points or default_points(k))
+        check_size("One row of the result", (*batch[1:], len(x)), "use fewer points, or flatten the batch")
+        settings = {
+            "method": describe(method),
+            "domain": source.domain,
+            "real": source.real,
+            "units": source.units,
+        }
+        settings |= {
+            "sign": source.sign,
+            "edges": search.edges,
+            "joint": search.joint,
+            "weighted": bool(source.weights),
+        }
+        with writing(path, (*batch, len(x)), float if source.real else complex, settings) as output:
+            samples = data.samples if batch else data.samples[:][None]
+            check_values(
+                gather(
+                    k,
+                    samples=None if batch else samples[0],
+                    edges=search.edges,
+                    domain=source.domain,
+                    weights=data.weights,
+                ),
+                source.real,
+            )
+            edges, flags = _shared_edges(data, search, method, options)
+            # A CPU takes such signals one by one anyway, and one shape means one cached compilation.
+            singly = (edges is None or isinstance(method, Auto)) and jax.default_backend() == "cpu"
+            size = 1 if singly else max(_CHUNK_ENTRIES // (math.prod(batch[1:]) * (len(k) + len(x))), 1)
+            parts = []
+            for rows, chunk in chunks(samples, size, None):
+                result = reconstruct(k, chunk, x, edges=edges, method=method, throw=False, **options)
+                count = rows.stop - rows.start
+                values = np.asarray(result.values)[:count]
+                output.values[rows if batch else ...] = values if batch else values[0]
+                parts.append(_per_signal(result, count))
+            arrays = _joined(parts, source.domain[1], batch)
+            arrays["edges"] = arrays["edges"] if edges is None else np.sort(np.asarray(edges, float))
+            arrays["status"] |= flags
+            output.arrays |= arrays | {"x": x}
+            code = announce(arrays["status"])
+            shown = plots.first_signals(output.values)
+        print(plain(f"Wrote {path}: {_summary(arrays, source.domain[1])}, at {len(x)} points."))
+        if plot is not None:
+            plain_fourier = reconstruct(
+                k, plots.first_signals(data.samples), x, method=Frame(), throw=False, **options
+            )
+            marks = np.broadcast_to(arrays["edges"], (*batch, arrays["edges"].shape[-1]))
+            plots.signals(
+                plot, source, x, shown, np.asarray(plain_fourier.values), plots.first_signals(marks), batch
+            )
+    return code
+
+
+def joint_edges(data: files.Samples, options: dict[str, Any], **search: Any) -> Edges:
+    """The edges that all signals share. A signal with a bad sample has no say."""
+    check_size("The batch", data.samples.shape, "--joint is for the coils of one scan", _JOINT_ENTRIES)
+    rows = data.samples[:].reshape(-1, len(data.frequencies))
+    good = (np.isfinite(rows) | (False if data.weights is None else data.weights == 0)).all(axis=1)
+    rows = np.where(good[:, None] | ~good.any(), rows, 0)
+    return find_edges(data.frequencies, rows, joint=True, throw=False, **options, **search)
+
+
+def _shared_edges(
+    data: files.Samples, search: Search, method: Method, options: dict[str, Any]
+) -> tuple[Any, int]:
+    """The edges for all signals, or None to find each one's own, and the status of the search."""
+    if search.edges is not None and (search.joint or search.max_edges is not None):
+        raise InputError("--edges leaves nothing to search for: leave out --joint and --max-edges.")
+    if not search.joint:
+        if search.max_edges is not None and not isinstance(method, Auto):
+            raise InputError("--max-edges needs --method auto or --joint.")
+        return () if search.edges is None and isinstance(method, Frame) else search.edges, 0
+    found = joint_edges(data, options, max_edges=search.max_edges or Auto().max_edges)
+    return np.asarray(found.locations)[: int(found.count)], int(found.status)
+
+
+def _per_signal(result: Result, count: int) -> dict[str, np.ndarray]:
+    arrays = details(result)
+    edges = np.broadcast_to(arrays["edges"], (*result.status.shape, result.edges.shape[-1]))
+    return {name: array[:count] for name, array in (arrays | {"edges": edges}).items()}
+
+
+def _joined(parts: list[dict[str, np.ndarray]], end: float, batch: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """The chunks' arrays as one. Those with fewer edges get empty pieces at the domain's end."""
+    arrays = {}
+    for name in parts[0]:
+        blocks = [part[name] for part in parts]
+        if blocks[0].ndim > max(len(batch), 1):
+            width, fill = (
+                max(block.shape[-1] for block in blocks),
+                {"edges": end, "chosen_degree": -1}.get(name, 0),
+            )
+            blocks = [
+                np.pad(b, [(0, 0)] * (b.ndim - 1) + [(0, width - b.shape[-1])], constant_values=fill)
+                for b in blocks
+            ]
+        arrays[name] = np.concatenate(blocks) if batch else np.array(blocks[0][0])
+    return arrays
+
+
+def _summary(arrays: dict[str, np.ndarray], end: float) -> str:
+    signals, counts = arrays["status"].size, (arrays["edges"] < end).sum(axis=-1)
+    edges = f"{counts.min()} to {counts.max()}" if counts.min() < counts.max() else counts.max() or "no"
+    return f"{signals} signal{'s' * (signals > 1)} with {edges} edge{'s' * (str(edges) != '1')}"

@@ -1,0 +1,128 @@
+"""From options to arguments, and the checks that come before any work."""
+
+import contextlib
+import dataclasses
+import itertools
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import files
+from .._errors import InputError
+from ..files._disk import MAX_POINTS, check_target, quoted
+from ..files._samples import Units
+
+if TYPE_CHECKING:
+    from .._methods import Method
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """The input file, and what the options say about it."""
+
+    path: Path
+    domain: tuple[float, float]
+    real: bool
+    frequencies: str
+    samples: str | None
+    weights: str | None
+    axis: int | None
+    units: Units
+    sign: int
+
+    def __post_init__(self) -> None:
+        if not -np.inf < self.domain[0] < self.domain[1] < np.inf:
+            raise InputError(f"--domain is {self.domain}: give two finite numbers, the lower one first.")
+
+    @contextlib.contextmanager
+    def open(self) -> Iterator[tuple[files.Samples, dict[str, Any]]]:
+        """The file's content, and the arguments that every function of the library takes."""
+        samples = None if self.samples is None else [name.strip() for name in self.samples.split(",")]
+        with files.open_samples(
+            self.path,
+            frequencies=self.frequencies,
+            samples=samples,
+            weights=self.weights,
+            axis=self.axis,
+            units=self.units,
+            sign=self.sign,
+        ) as data:
+            yield data, {"domain": self.domain, "real": self.real, "weights": data.weights}
+
+    def grid(self, points: int) -> np.ndarray:
+        """The midpoints of equal cells."""
+        return self.domain[0] + (self.domain[1] - self.domain[0]) * (np.arange(points) + 0.5) / points
+
+
+def default_points(frequencies: np.ndarray) -> int:
+    """Enough to show all that the samples resolve."""
+    return max(2 * len(frequencies), 1000)
+
+
+def start(
+    inputs: Sequence[Path], *, output: Path | None = None, plot: Path | None = None, points: int | None = None
+) -> None:
+    """Refuse what cannot work, then switch on float64 and the compilation cache."""
+    if points is not None and not 1 <= points <= MAX_POINTS:
+        raise InputError(f"--points is {points:,}: give a number from 1 to the limit of {MAX_POINTS:,}.")
+    if plot is not None and plot.suffix.lower() not in _PICTURES:
+        raise InputError(f"--plot is {plot}: end its name in one of {', '.join(_PICTURES)}.")
+    outputs = [path for path in (output, plot) if path is not None]
+    for path in outputs:
+        check_target(path)
+    for a, b in [*itertools.product(outputs, inputs), *itertools.combinations(outputs, 2)]:
+        if a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b)):
+            raise InputError(f"Writing {a} would replace {b}: give another name.")
+
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):  # without a cache the command is only slower
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrecon"
+            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(cache, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(cache))
+
+
+def parse_edges(text: str | None) -> list[float] | None:
+    """A list such as 0.3,0.7; "none" for an empty one."""
+    if text is None:
+        return None
+    try:
+        return [] if text.strip().lower() == "none" else [float(entry) for entry in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"The edges {quoted(text)} are not numbers: write them as 0.3,0.7 or none."
+        ) from None
+
+
+def choose_method(text: str, noise: float | None = None, max_edges: int | None = None) -> "Method":
+    """The method with this name, or in this file."""
+    from .._methods import METHODS, Auto, Hybrid, PiecewisePolynomial, replace
+
+    named = {name.lower(): kind for name, kind in METHODS.items()}
+    named |= {
+        "published": Hybrid.published,
+        "hybridpublished": Hybrid.published,
+        "polynomial": PiecewisePolynomial,
+    }
+    make = named.get(re.sub(r"[-_.]", "", text.lower()))
+    if make is None and not (Path(text).exists() or text.lower().endswith(".json")):
+        raise InputError(
+            f"--method is {quoted(text)}: give auto, hybrid, published, filter, frame, polynomial or a JSON file."
+        )
+    method = files.load_method(text) if make is None else make()
+    if isinstance(method, Auto):
+        changes = {"noise": noise, "max_edges": max_edges}
+        return replace(method, **{name: value for name, value in changes.items() if value is not None})
+    if noise is not None:
+        raise InputError("--noise has no effect on a fixed method: leave it out, or use --method auto.")
+    return method

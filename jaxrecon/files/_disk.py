@@ -1,0 +1,80 @@
+"""What all formats share: limits on size, clear errors, and atomic writing."""
+
+import contextlib
+import math
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from .._errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+MAX_FREQUENCIES = 1 << 22
+MAX_POINTS = 1 << 24
+MAX_ENTRIES = 1 << 28  # of an array that is held in memory: 4 GiB if it is complex
+MAX_SIGNALS = 1 << 30
+MAX_TEXT_BYTES = 1 << 29
+
+
+def check_size(what: str, shape: tuple[int, ...], remedy: str, limit: int = MAX_ENTRIES) -> None:
+    """Refuse an array before it is allocated."""
+    if math.prod(shape) > limit:
+        raise InputError(f"{what} has shape {shape}, above the limit of {limit:,} entries: {remedy}.")
+
+
+def check_version(path: Path, version: object, newest: int) -> None:
+    """Refuse a format version that this release does not know."""
+    if not isinstance(version, int) or not 1 <= version <= newest:
+        raise InputError(
+            f"{path} has format version {version!r}, and this release reads up to {newest}: upgrade jaxrecon."
+        )
+
+
+def quoted(text: object) -> str:
+    """Text from a file, shortened and escaped for a message."""
+    text = str(text)
+    return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises on a missing or damaged file into an `InputError`."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = (
+            getattr(error, "strerror", None)
+            or f"it is damaged, or not what its name says ({str(error)[:200]})"
+        )
+        raise InputError(f"Cannot read {path}: {cause}.") from error
+
+
+def check_target(path: Path) -> None:
+    """Raise if a file cannot be put at `path`."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"Cannot write {path}, which is not a plain file: give a file name.")
+    folder = path.resolve().parent
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"Cannot write {path}: its folder is missing or read-only.")
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary file that takes the place of `path` only once it is complete."""
+    check_target(path)
+    target = path.resolve()
+    temporary = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.partial")
+    try:
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

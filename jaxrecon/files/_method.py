@@ -1,0 +1,63 @@
+"""A method as JSON."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import InputError
+from ._disk import PathLike, check_version, quoted, reading, replacing
+
+if TYPE_CHECKING:
+    from .._methods import Method
+
+_FORMAT, _VERSION = "jaxrecon-method", 1
+_MAX_BYTES = 1 << 20
+
+
+def describe(method: "Method") -> dict[str, Any]:
+    """The method as plain data."""
+    from .._methods import METHODS, settings
+
+    if type(method) not in METHODS.values():
+        raise InputError(
+            f"`method` is {method!r}, which is not a method: give the path first, then the method."
+        )
+    values = {
+        name: np.asarray(value).tolist() for name, value in settings(method).items() if value is not None
+    }
+    return {"format": _FORMAT, "version": _VERSION, "method": type(method).__name__, "settings": values}
+
+
+def save_method(path: PathLike, method: "Method") -> None:
+    """Write a method as a few lines of JSON, from which `load_method` restores it exactly."""
+    text = json.dumps(describe(method), indent=2, allow_nan=False)
+    with replacing(Path(path)) as temporary:
+        temporary.write_text(text + "\n", encoding="utf-8")
+
+
+def load_method(path: PathLike) -> "Method":
+    """Read what `save_method` or `jaxrecon tune` wrote."""
+    from .._methods import METHODS
+
+    path = Path(path)
+    with reading(path):
+        content = json.loads(path.read_bytes()) if path.stat().st_size <= _MAX_BYTES else None
+    if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        raise InputError(f"{path} does not hold a method: write one with `jaxrecon tune` or `save_method`.")
+    check_version(path, content.get("version"), _VERSION)
+    kind, values = METHODS.get(str(content.get("method"))), content.get("settings")
+    if kind is None or not isinstance(values, dict):
+        raise InputError(f'{path} needs "settings", and a "method" that is one of {", ".join(METHODS)}.')
+    for name, value in values.items():
+        if name not in kind.__dataclass_fields__:
+            raise InputError(
+                f"{path} has the setting {quoted(name)}, which {kind.__name__} lacks: remove it."
+            )
+        if isinstance(value, bool):
+            raise InputError(f"{path}: `{name}` is {value}: give a number.")
+    try:
+        return kind(**values)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error

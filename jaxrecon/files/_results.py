@@ -1,0 +1,150 @@
+"""Results as .npz, CSV, MATLAB or HDF5: named arrays, a format version, and settings as JSON."""
+
+import contextlib
+import dataclasses
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import __version__
+from .._errors import InputError
+from ._arrays import HDF5_SUFFIXES, open_archive
+from ._disk import MAX_ENTRIES, PathLike, check_size, check_version, reading, replacing
+from ._method import describe
+
+if TYPE_CHECKING:
+    from .._reconstruct import Result
+
+_VERSION = 1
+_LIMITS = {".npz": MAX_ENTRIES, ".csv": 1 << 26, ".tsv": 1 << 26, ".mat": 10**8} | dict.fromkeys(
+    HDF5_SUFFIXES, 1 << 40
+)
+
+
+def check_output(path: Path, shape: tuple[int, ...]) -> None:
+    """Raise unless values of this shape can be written in the format that `path` names."""
+    if path.suffix.lower() not in _LIMITS:
+        raise InputError(
+            f"The name {path} does not say which format to write: end it in .npz, .csv, .mat or .h5."
+        )
+    check_size(
+        f"The result for {path}", shape, "use fewer points, or write .h5", _LIMITS[path.suffix.lower()]
+    )
+
+
+def details(result: "Result") -> dict[str, np.ndarray]:
+    """All of a result but its values. `Auto`'s choices are named chosen_degree and so on."""
+    arrays = {"edges": result.edges, "status": result.status, "residual": result.residual}
+    if result.noise is not None:
+        chosen = ("degree", "modes", "ridge", "alpha", "kappa")
+        arrays |= {"noise": result.noise} | {
+            f"chosen_{name}": getattr(result.method, name) for name in chosen
+        }
+    return {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def write_result(path: PathLike, x: ArrayLike, result: "Result", **settings: Any) -> None:
+    """Write what `reconstruct` returned for `x`, in the format that the suffix names.
+
+    `settings`, such as domain=(0, 1), are stored beside the method; they must suit JSON.
+    """
+    from .._methods import Auto
+
+    values, x = np.asarray(result.values), np.asarray(x)
+    if x.shape != values.shape[-1:]:
+        raise InputError(f"`x` has shape {x.shape}, and the values {values.shape}: give the same points.")
+    settings = {"method": describe(result.method if result.noise is None else Auto())} | settings
+    with writing(Path(path), values.shape, values.dtype, settings) as output:
+        output.values[...] = values
+        output.arrays |= {"x": x} | details(result)
+
+
+@dataclasses.dataclass
+class Output:
+    """A result that is being written. Fill in `values`, which may be on disk, and add `arrays`."""
+
+    values: Any
+    arrays: dict[str, np.ndarray]
+
+
+@contextlib.contextmanager
+def writing(path: Path, shape: tuple[int, ...], dtype: Any, settings: Mapping[str, Any]) -> Iterator[Output]:
+    """The file appears when the block ends without an error."""
+    check_output(path, shape)
+    suffix, text = path.suffix.lower(), json.dumps({"jaxrecon": __version__, **settings})
+    header = {"format_version": _VERSION, "settings": text}
+    with replacing(path) as temporary:
+        if suffix in HDF5_SUFFIXES:
+            import h5py
+
+            with h5py.File(temporary, "w") as file:
+                output = Output(file.create_dataset("values", shape, dtype), {})
+                yield output
+                file.update(header | output.arrays)
+            return
+        output = Output(np.empty(shape, dtype), {})
+        yield output
+        arrays: dict[str, Any] = header | output.arrays | {"values": output.values}
+        with temporary.open("wb") as file:
+            if suffix == ".npz":
+                np.savez(file, **arrays)
+            elif suffix == ".mat":
+                from scipy.io import savemat
+
+                # MATLAB has no vectors or scalars, so the shapes are kept to restore them.
+                savemat(
+                    file, arrays | {"shapes": json.dumps({name: np.shape(a) for name, a in arrays.items()})}
+                )
+            else:
+                _write_table(file, arrays, "," if suffix == ".csv" else "\t")
+
+
+def _write_table(file: Any, arrays: dict[str, Any], delimiter: str) -> None:
+    """A header, the other arrays as comments, then x and one or two columns per signal."""
+    x, values = arrays.pop("x"), arrays.pop("values")
+    parts = {"real": values.real, "imag": values.imag} if np.iscomplexobj(values) else {"real": values}
+    names = ["_".join(map(str, (part, *index))) for index in np.ndindex(values.shape[:-1]) for part in parts]
+    lines = [delimiter.join(["x", *names])]
+    for name, array in (arrays | {"shape": values.shape}).items():
+        text = array if name == "settings" else json.dumps(np.asarray(array).tolist())
+        # JSON puts a space after its own commas; those inside text are escaped, so that a
+        # spreadsheet finds no cell in a comment that starts like a formula.
+        lines.append(f"# {name}: " + re.sub(r";|,(?! )", lambda match: f"\\u{ord(match[0]):04x}", text))
+    columns = np.stack(list(parts.values()), axis=-2).reshape(len(names), len(x))
+    np.savetxt(file, np.vstack([x, columns]).T, "%.17g", delimiter, header="\n".join(lines), comments="")
+
+
+def read_result(path: PathLike) -> dict[str, Any]:
+    """Read what `write_result` or `jaxrecon reconstruct` wrote: its arrays by name, and "settings"."""
+    path = Path(path)
+    with open_archive(path) as archive, reading(path):
+        arrays = _read_table(path) if archive is None else {name: archive[name][:] for name in archive.names}
+        if not {"format_version", "settings", "x", "values"} <= arrays.keys():
+            raise InputError(f"{path} is not a result of jaxrecon: for samples, use `read_samples`.")
+        check_version(path, np.asarray(arrays.pop("format_version")).item(), _VERSION)
+        shapes = json.loads(arrays.pop("shapes").item()) if "shapes" in arrays else {}
+        settings = json.loads(arrays.pop("settings").item())
+        return {name: a.reshape(shapes.get(name, a.shape)) for name, a in arrays.items()} | {
+            "settings": settings
+        }
+
+
+def _read_table(path: Path) -> dict[str, np.ndarray]:
+    header, *lines = path.read_text(encoding="utf-8-sig").splitlines()
+    notes = dict(line[2:].partition(": ")[::2] for line in lines if line.startswith("# "))
+    if "shape" not in notes:
+        return {}
+    shape = json.loads(notes.pop("shape"))
+    x, *columns = np.loadtxt(lines, delimiter="\t" if "\t" in header else ",", ndmin=2).T
+    parts = np.reshape(columns, (math.prod(shape[:-1]), -1, len(x)))
+    values = (parts[:, 0] + 1j * parts[:, 1] if "imag" in header else parts).reshape(shape)
+    arrays = {
+        name: np.array(text if name == "settings" else json.loads(text)) for name, text in notes.items()
+    }
+    return arrays | {"x": x, "values": values}
