@@ -31,6 +31,16 @@ class Arguments(NamedTuple):
     x: Float[ArrayLike, " p"] | None
     edges: Float[ArrayLike, " e"] | None
 
+    @property
+    def pieces(self) -> int | None:
+        """How many pieces the edges make, if they are given."""
+        return None if self.edges is None else np.size(self.edges) + 1
+
+    @property
+    def points(self) -> int:
+        """How many points there are."""
+        return 0 if self.x is None else np.size(self.x)
+
 
 def as_array(name: str, value: Any, *, complex_ok: bool = False) -> Array | np.ndarray:
     """`value` as a numeric array; it stays on the host, and so visible, unless it is JAX's."""

@@ -167,7 +167,7 @@ def _localised(
     )
     spectrum = power(residual) * band
 
-    def uneven(powers: Array, count: Array) -> Array:
+    def uneven(powers: Array, count: Array | int) -> Array:
         # For noise the shares are exponential, and the mean of this is ½ give or take 0.11/√count.
         shares = safe_divide(powers, powers.sum(axis=-1, keepdims=True)) * count
         return 0.5 - safe_divide(-jnp.expm1(-shares).sum(), shares.sum())

@@ -1,6 +1,6 @@
 """The compiled part of tuning: where to start, and gradient descent from there."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -86,7 +86,7 @@ def descend(
     runs: Runs,
     optimizer: optax.GradientTransformationExtraArgs,
     scale: Float[Array, ""],
-    keys: Sequence[PRNGKeyArray],
+    keys: PRNGKeyArray,
     batch_size: int | None,
 ) -> tuple[Runs, Settings, Float[Array, "runs steps"]]:
     """One step per key. Returns the settings that each step tried, and their losses."""

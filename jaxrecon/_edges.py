@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from ._arguments import Arguments, Numbers, culprits, gather, whole_number
+from ._arguments import Arguments, Numbers, as_array, culprits, gather, whole_number
 from ._errors import InputError
 from ._methods import MAX_EDGES
 from ._numerics import each, pinned
@@ -68,13 +68,15 @@ def find_edges(
     arguments = gather(
         frequencies, samples=samples, edges=guess, domain=domain, weights=weights, edges_name="guess"
     )
-    if joint and (np.ndim(arguments.samples) < 2 or np.ndim(arguments.weights) > 1):
+    if joint and (
+        np.ndim(as_array("samples", samples, complex_ok=True)) < 2 or np.ndim(arguments.weights) > 1
+    ):
         raise InputError(
             "With `joint`, give `samples` of shape (..., signals, N), and `weights` of shape (N,)."
         )
     max_edges = max(
         whole_number("max_edges", max_edges, 1, MAX_EDGES),
-        0 if guess is None else np.size(arguments.edges) + 1,
+        arguments.pieces or 0,
     )
     found = _find(arguments, max_edges, bool(joint), bool(real))
     if throw:

@@ -50,10 +50,7 @@ class Extrapolation(eqx.Module):
         Shapes are those of degree `highest`; nodes and terms that `degree` does not need are masked.
         """
         widths, (left, right) = pieces.widths, pieces.distances(points)
-        if smooth:
-            delta = softmin(delta, widths / (6 if local else 3))
-        else:
-            delta = jnp.minimum(delta, 0.49 * widths)
+        delta = softmin(delta, widths / (6 if local else 3)) if smooth else jnp.minimum(delta, 0.49 * widths)
         start, length = pieces.breaks[:-1] + delta, widths - 2 * delta
         owner, self.window = jnp.arange(len(pieces)), points.piece
         if local:

@@ -74,7 +74,7 @@ class Layer(eqx.Module):
     ):
         method = Hybrid() if method is None else method
         arguments = gather(frequencies, x=x, edges=edges, domain=domain, weights=weights)
-        check_shapes(method, None if edges is None else np.size(arguments.edges) + 1)
+        check_shapes(method, arguments.pieces)
         if any(concrete(leaf) is None for leaf in jax.tree.leaves((arguments, method))):
             raise InputError("A `Layer` keeps its arguments as constants: build it outside jit and vmap.")
         check_values(arguments, bool(real))

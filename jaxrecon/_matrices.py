@@ -8,6 +8,7 @@ and the functions ψ are real, which halves their cost, and samples above the fr
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
@@ -75,19 +76,25 @@ class Matrices(eqx.Module):
 
     def compressed(self) -> "Matrices":
         """Without the samples, modes and columns that are masked. Needs concrete values."""
-        project, functions, modes = self.project, self.functions, self.modes
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
             return self
+        project, functions, modes = jax.device_get((self.project, self.functions, self.modes))
         if project is not None and functions is not None:
-            k = _extent(np.asarray(project).any(axis=0), 8)
-            project, functions = np.asarray(project)[:, :k], np.asarray(functions)[:k]
+            k = _extent(project.any(axis=0), 8)
+            project, functions = project[:, :k], functions[:k]
         if modes is not None:
-            index, scale, cosines, sines, waves = (np.asarray(leaf) for leaf in jax.tree.leaves(modes))
+            index, scale, cosines, sines, waves = (
+                modes.index,
+                modes.scale,
+                modes.cosines,
+                modes.sines,
+                modes.waves,
+            )
             used, n = cosines.any(axis=1), _extent(cosines.any(axis=0), 16)
             rows = np.sort(np.argsort(~used, kind="stable")[: _extent(np.sort(used)[::-1], 32)])
-            waves = np.concatenate([waves[:n], waves[cosines.shape[1] :][:n]])
+            waves = waves.reshape(2, -1, waves.shape[1])[:, :n].reshape(2 * n, -1)
             modes = Modes(index[rows], scale[rows], cosines[rows, :n], sines[rows, :n], waves)
-        return Matrices(*jax.tree.map(jnp.asarray, (project, functions, modes)), self.kept, self.real)
+        return jax.tree.map(jnp.asarray, Matrices(project, functions, modes, self.kept, self.real))
 
     def __call__(self, samples: Complex[Array, "*batch n"]) -> Inexact[Array, "*batch p"]:
         """The values."""

@@ -237,6 +237,11 @@ class Auto(Method):
 METHODS = {kind.__name__: kind for kind in (Auto, Hybrid, Filter, Frame, PiecewisePolynomial)}
 
 
+def edge_limit(method: Method) -> int:
+    """The most edges to look for when this method is given none."""
+    return (method if isinstance(method, Auto) else Auto()).max_edges
+
+
 def settings(method: Method) -> dict[str, Any]:
     """The method's fields, which are also the arguments that build it again."""
     return {name: getattr(method, name) for name in method.__dataclass_fields__}

@@ -38,7 +38,7 @@ class Piecewise:
             object.__setattr__(self, name, tuple(getattr(self, name)))
         if len(self.pieces) != len(self.edges) + 1:
             raise InputError(
-                f"`pieces` has {len(self.pieces)} entries: {len(self.edges)} edges need {len(self.edges) + 1}."
+                f"`pieces` has {len(self.pieces)} entries: give one more than there are `edges`."
             )
         if len(self.domain) != 2 or not (
             np.isfinite(self._breaks).all() and (np.diff(self._breaks) > 0).all()

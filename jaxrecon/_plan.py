@@ -97,11 +97,8 @@ def plan(
             "then pass edges=result.edges and method=result.method."
         )
     arguments = gather(frequencies, x=x, edges=edges, domain=domain, weights=weights)
-    pieces = np.size(arguments.edges) + 1
-    check_shapes(method, pieces)
-    result = _build(
-        arguments, method, sizes_for(method, arguments, pieces, bool(real), matrix_free), bool(real)
-    )
+    check_shapes(method, arguments.pieces)
+    result = _build(arguments, method, sizes_for(method, arguments, bool(real), matrix_free), bool(real))
     report(result.status, culprits(arguments, result.status))
     if isinstance(result._operator, Matrices) and concrete(result.status) is not None:
         return eqx.tree_at(lambda p: p._operator, result, result._operator.compressed())
@@ -111,13 +108,14 @@ def plan(
 @functools.partial(jax.jit, static_argnames="real")
 @pinned
 def _build(arguments: Arguments, method: Method, sizes: Sizes, real: bool) -> Plan:
-    assert arguments.edges is not None and arguments.x is not None
+    assert arguments.edges is not None
+    assert arguments.x is not None
     sampling = Sampling(arguments.frequencies, arguments.weights, arguments.domain, real)
     pipeline = Pipeline.of(
         method, sampling, Layout(sampling, arguments.domain, arguments.edges, arguments.x), sizes
     )
     operator, status = pipeline, pipeline.status
-    shape = np.size(arguments.x), np.size(arguments.frequencies)
+    shape = arguments.points, np.size(arguments.frequencies)
     if sizes.band is not None:
         # How fast conjugate gradients converge depends on the frame, hardly on the signal.
         probe = jax.random.normal(jax.random.key(0), shape[1:], sampling.scale.dtype)

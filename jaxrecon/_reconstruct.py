@@ -5,6 +5,7 @@ import functools
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
@@ -12,7 +13,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 from ._arguments import Arguments, Numbers, culprits, gather
 from ._auto import choose_filter, fit_model
 from ._edges import search
-from ._methods import Auto, Frame, Method, PiecewisePolynomial, check_shapes, invalid, replace
+from ._methods import Auto, Frame, Method, PiecewisePolynomial, check_shapes, edge_limit, invalid, replace
 from ._numerics import concrete, each, pinned
 from ._pipeline import Analysis, Coefficients, Pipeline
 from ._problem import Layout, Sampling
@@ -81,19 +82,14 @@ def reconstruct(
     method = Auto() if method is None else method
     edges = () if edges is None and isinstance(method, Frame) else edges
     arguments = gather(frequencies, samples=samples, x=x, edges=edges, domain=domain, weights=weights)
-    given = None if edges is None else np.size(arguments.edges) + 1
-    check_shapes(method, given)
-    sizes = sizes_for(method, arguments, given or _max_edges(method) + 1, bool(real), matrix_free)
+    check_shapes(method, arguments.pieces)
+    sizes = sizes_for(method, arguments, bool(real), matrix_free)
     result = _run(arguments, method, sizes, bool(real))
     if throw:
         report(result.status, culprits(arguments, result.status))
     if not isinstance(method, Auto):
         result = dataclasses.replace(result, method=method)
-    return result if given else _without_padding(result, arguments)
-
-
-def _max_edges(method: Method) -> int:
-    return (method if isinstance(method, Auto) else Auto()).max_edges
+    return result if arguments.pieces else _without_padding(result, arguments)
 
 
 @functools.partial(jax.jit, static_argnames="real")
@@ -109,7 +105,7 @@ def _run(arguments: Arguments, method: Method, sizes: Sizes, real: bool) -> Resu
         unit, status = sampling.check(item[0])
         edges, ceiling = arguments.edges, jnp.array(jnp.inf, domain.dtype)
         if edges is None:
-            found, ceiling = search(sampling, unit[None], domain, _max_edges(method))
+            found, ceiling = search(sampling, unit[None], domain, edge_limit(method))
             edges, status = found.locations, status | found.status
         layout = Layout(sampling, domain, edges, arguments.x)
         if isinstance(method, Auto):
@@ -167,8 +163,9 @@ def _automatic(
         )
 
     def without_remainder() -> Result:
+        off = 0 * layout.pieces.widths
         pipeline = Pipeline.of(PiecewisePolynomial(model.degrees), sampling, layout, sizes)
-        return finish(pipeline, pipeline.analysis(samples), (0 * layout.pieces.widths,) * 2)
+        return finish(pipeline, pipeline.analysis(samples), (off, off))
 
     return jax.lax.cond(model.modes > 0, with_remainder, without_remainder)
 

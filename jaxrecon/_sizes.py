@@ -13,7 +13,17 @@ import numpy as np
 from ._arguments import Arguments
 from ._errors import InputError
 from ._filter import FAR, expansion_terms
-from ._methods import ALPHA, DEFAULT_DEGREE, MAX_DEGREE, Filter, Frame, Hybrid, Method, PiecewisePolynomial
+from ._methods import (
+    ALPHA,
+    DEFAULT_DEGREE,
+    MAX_DEGREE,
+    Filter,
+    Frame,
+    Hybrid,
+    Method,
+    PiecewisePolynomial,
+    edge_limit,
+)
 from ._numerics import concrete
 from ._polynomial import stable_columns
 
@@ -53,11 +63,10 @@ def known_m(arguments: Arguments) -> np.ndarray | None:
     return np.asarray(max(m, 1)) if np.isfinite(m) else None
 
 
-def sizes_for(
-    method: Method, arguments: Arguments, pieces: int, real: bool, matrix_free: bool | None
-) -> Sizes:
+def sizes_for(method: Method, arguments: Arguments, real: bool, matrix_free: bool | None) -> Sizes:
     """The shapes for running `method`, or any `Hybrid` that `Auto` may choose, on these arguments."""
     samples, m = np.size(arguments.frequencies) * (2 if real else 1), known_m(arguments)
+    pieces = arguments.pieces or edge_limit(method) + 1
     # Halving, unlike m itself, gives one bound for all similar patterns, and so one compilation.
     highest = samples
     while m is not None and highest // 2 >= max(m, 128):
@@ -71,7 +80,7 @@ def sizes_for(
     modes = _modes(method, reach, samples, published)
     fit = _extrapolation_degree(method, np.asarray(reach + 1) if m is None else m)
 
-    points = np.size(arguments.x) + (0 if fit is None else pieces * (4 * fit**2 + 1))
+    points = arguments.points + (0 if fit is None else pieces * (4 * fit**2 + 1))
     if published:
         if (
             matrix_free

@@ -187,10 +187,8 @@ def _objective(
         raise InputError(f"`edges` has shape {edges.shape}: give one row for all signals, or one for each.")
     if targets is not None:
         targets = as_array("targets", targets, complex_ok=True)
-        if targets.shape != batch + np.shape(x):
-            raise InputError(
-                f"`targets` has shape {targets.shape}, not {batch + np.shape(x)}: give each signal's values at `x`."
-            )
+        if targets.shape != (shape := (*batch, arguments.points)):
+            raise InputError(f"`targets` has shape {targets.shape}, not {shape}: give the values at `x`.")
         if not np.isfinite(targets).all():
             raise InputError(
                 f"`targets{np.argwhere(~np.isfinite(targets))[0].tolist()}` is not finite: remove that point."

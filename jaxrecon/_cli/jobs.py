@@ -100,7 +100,7 @@ def _targets(source: Source, name: str | None, data: files.Samples) -> tuple[np.
             return source.grid(default_points(data.frequencies)), None
         if archive is None or "x" not in archive or (name or "targets") not in archive:
             raise InputError(
-                f"{source.path} needs the arrays {name or 'targets'!r} and 'x': add them, or give --targets none."
+                f"{source.path} needs the arrays {name or 'targets'!r} and 'x', or --targets none."
             )
         x = vector(archive["x"], MAX_POINTS)
         return x, orient(archive[name or "targets"], len(x), source.axis, archive.matlab)[:]
@@ -115,12 +115,11 @@ def demo(plot: Path) -> None:
         "Hybrid(), edges given": {"method": Hybrid(), "edges": f.edges},
         "Auto(), nothing given": {},
     }
-    print(
-        f"The paper's second example, from {len(k)} jittered samples.\n\n{'':24}{'max error':>10}{'rms error':>11}"
-    )
+    print(f"The paper's second example, from {len(k)} jittered samples.\n")
+    print(f"{'':24}{'max error':>10}{'rms error':>11}")
     curves = {}
     for name, options in runs.items():
-        curves[name] = np.asarray(reconstruct(k, f.samples(k), x, **options).values).real
+        curves[name] = np.real(reconstruct(k, f.samples(k), x, **options).values)
         error = curves[name] - f(x)
         print(f"{name:24}{abs(error).max():10.1e}{np.sqrt(np.mean(error**2)):11.1e}", flush=True)
     plots.comparison(plot, x, f(x), curves)

@@ -49,7 +49,7 @@ def signals(
     """Results over the plain Fourier reconstruction, with their edges. Complex ones show their magnitude."""
     figure, axes = _figure(len(fourier), 1, 10, 1.6 + 2.2 * len(fourier))
     shown = np.nan_to_num(fourier if values is None else values)
-    nearly_real = np.linalg.norm(shown.imag) <= 0.1 * np.linalg.norm(shown.real)
+    nearly_real = np.linalg.norm(np.imag(shown)) <= 0.1 * np.linalg.norm(np.real(shown))
     part = np.real if nearly_real else np.abs
     for row, (panel, index) in enumerate(zip(axes, np.ndindex(batch), strict=False)):
         panel.plot(

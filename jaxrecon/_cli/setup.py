@@ -117,7 +117,8 @@ def choose_method(text: str, noise: float | None = None, max_edges: int | None =
     make = named.get(re.sub(r"[-_.]", "", text.lower()))
     if make is None and not (Path(text).exists() or text.lower().endswith(".json")):
         raise InputError(
-            f"--method is {quoted(text)}: give auto, hybrid, published, filter, frame, polynomial or a JSON file."
+            f"--method is {quoted(text)}: give auto, hybrid, published, filter, frame, polynomial "
+            "or a JSON file."
         )
     method = files.load_method(text) if make is None else make()
     if isinstance(method, Auto):

@@ -63,7 +63,8 @@ class Archive:
     def __getitem__(self, name: str) -> Stored:
         if name not in self:
             raise InputError(
-                f"{self.path} has no array {quoted(name)}; it has {', '.join(map(quoted, self.names[:12])) or 'none'}. "
+                f"{self.path} has no array {quoted(name)}; it has "
+                f"{', '.join(map(quoted, self.names[:12])) or 'none'}. "
                 "Name the arrays with --frequencies and --samples."
             )
         with reading(self.path):

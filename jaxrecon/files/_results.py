@@ -137,7 +137,7 @@ def read_result(path: PathLike) -> dict[str, Any]:
 
 def _read_table(path: Path) -> dict[str, np.ndarray]:
     header, *lines = path.read_text(encoding="utf-8-sig").splitlines()
-    notes = dict(line[2:].partition(": ")[::2] for line in lines if line.startswith("# "))
+    notes = {match[1]: match[2] for line in lines if (match := re.match(r"# (\w+): (.*)", line))}
     if "shape" not in notes:
         return {}
     shape = json.loads(notes.pop("shape"))

@@ -111,11 +111,11 @@ def _arrays(source: Table | Archive, names: Sequence[str]) -> list[Stored]:
 
 
 def _numbers(stored: Stored, block: np.ndarray, real: bool) -> np.ndarray:
-    if block.dtype.kind not in "biufc" or (real and np.iscomplexobj(block) and block.imag.any()):
+    if block.dtype.kind not in "biufc" or (real and np.iscomplexobj(block) and np.imag(block).any()):
         raise InputError(
             f"{stored.label} must hold {'real ' * real}numbers: check the names and their order."
         )
-    return block.real.astype(float, copy=False) if real else block.astype(complex, copy=False)
+    return np.real(block).astype(float, copy=False) if real else block.astype(complex, copy=False)
 
 
 def vector(stored: Stored, limit: int) -> Float[np.ndarray, " n"]:
@@ -139,7 +139,8 @@ def orient(stored: Stored, count: int, axis: int | None, matlab: bool) -> Stored
         stored = stored.transposed() if len(shape) <= 2 else _first_to_last(stored)
     if stored.shape[-1:] != (count,) or 0 in shape:
         raise InputError(
-            f"{stored.label} has shape {shape}, but needs signals of {count} entries: check the names, and --axis."
+            f"{stored.label} has shape {shape}, but needs signals of {count} entries: "
+            "check the names, and --axis."
         )
     check_size(stored.label, stored.shape, "split the batch", MAX_SIGNALS * count)
     return stored

@@ -77,7 +77,8 @@ class Table:
                 raise self._error(
                     row.line,
                     f"there are {row.width} cells where the table has {len(self.names)}, starting with "
-                    f"{quoted(row.filled[0])}. Mark a remark with #; with decimal commas, separate by semicolons",
+                    f"{quoted(row.filled[0])}. Mark a remark with #. "
+                    "Decimal commas need semicolons",
                 )
 
     def __contains__(self, name: str) -> bool:
@@ -94,7 +95,8 @@ class Table:
         if len(found) != 1:
             raise InputError(
                 f"{self.path} has {len(found) or 'no'} columns named {quoted(name)} among "
-                f"{', '.join(map(quoted, self.names[:12]))}: name them with --frequencies and --samples REAL,IMAG."
+                f"{', '.join(map(quoted, self.names[:12]))}: "
+                "name them with --frequencies and --samples REAL,IMAG."
             )
         return found[0]
 
@@ -138,8 +140,8 @@ class Table:
             if len(row.filled) == width and row is rows[-1] and not frequencies.isdigit():
                 raise self._error(
                     row.line,
-                    f"none of {', '.join(map(quoted, row.filled[:12]))} is named {quoted(frequencies)}. Name the "
-                    "columns with --frequencies and --samples REAL,IMAG, or mark the line with #",
+                    f"none of {', '.join(map(quoted, row.filled[:12]))} is named {quoted(frequencies)}. "
+                    "Name the columns with --frequencies and --samples REAL,IMAG, or mark the line with #",
                 )
 
     def _decode(self, data: bytes) -> str:

@@ -1,0 +1,233 @@
+"""Speed and memory, as ratios from one run: `python -m benchmarks.speed [SECTION ...]`.
+
+It runs on JAX's default device, so unchanged on a GPU; the other libraries stay on the CPU.
+Unless a section says otherwise: float64, jittered, m = 512, 1024 points, three pieces.
+"""
+
+import functools
+import itertools
+import multiprocessing
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrecon
+from jaxrecon import Hybrid, PiecewisePolynomial, examples, reconstruct, sampling
+from tests import transcription
+
+from . import rivals
+from .problems import random_signals
+from .timing import machine, peak_memory, race, seconds, table, working_memory
+
+K, X, EDGES = sampling.jittered(512), (np.arange(1024) + 0.5) / 1024, np.array([0.3, 0.7])
+Y = examples.f2.samples(K)
+
+
+def _ms(time: float) -> str:
+    return f"{1e3 * time:.4g}"
+
+
+def single() -> None:
+    """One signal, with new frequencies and edges at each call."""
+    problems = [
+        (k := sampling.jittered(512, seed=i), examples.f2.samples(k), EDGES + 1e-4 * i) for i in range(8)
+    ]
+    inputs = itertools.cycle(problems)
+
+    def ours(method: jaxrecon.Method, k: Any, y: Any, edges: Any) -> Any:
+        return reconstruct(k, y, X, edges=edges, method=method).values
+
+    def paper(k: Any, y: Any, edges: Any) -> Any:
+        return transcription.hybrid(k, y, X, edges, 307)
+
+    methods = {"Hybrid()": Hybrid(), "Hybrid.published": Hybrid.published(307, delta=1 / 40)}
+    runs = {"the paper in NumPy": paper} | {name: functools.partial(ours, m) for name, m in methods.items()}
+    times = race({name: lambda run=run: run(*next(inputs)) for name, run in runs.items()})
+    memory = {name: f"{working_memory(runs[name], *problems[0]) / 1e6:.0f}" for name in methods}
+    rows = [
+        [name, _ms(t), f"{times['the paper in NumPy'] / t:.1f}", memory.get(name, "")]
+        for name, t in times.items()
+    ]
+    table("One signal", ["", "ms", "times as fast", "working MB"], rows)
+
+
+def stages() -> None:
+    """What each stage of `Hybrid()` adds, from methods that stop before it."""
+    methods = {
+        "polynomials": (PiecewisePolynomial(), "values"),
+        "and the frame": (Hybrid(), "residual"),
+        "and the filter": (Hybrid(delta=0.0), "values"),
+        "and extrapolation": (Hybrid(), "values"),
+    }
+
+    def compiled(method: jaxrecon.Method, field: str) -> Callable[[], Any]:
+        run = jax.jit(lambda k, y, x, edges: getattr(reconstruct(k, y, x, edges=edges, method=method), field))
+        return lambda: run(K, Y, X, EDGES)
+
+    times = race({name: compiled(*entry) for name, entry in methods.items()})
+    table("Stages", ["", "ms so far"], [[name, _ms(t)] for name, t in times.items()])
+
+
+def batch() -> None:
+    """A plan on 4096 signals, against FINUFFT."""
+    host = examples.add_noise(np.tile(Y, (4096, 1)), 40)
+    samples, square, gridding = (
+        jnp.asarray(host),
+        jnp.ones((2048, 2048)),
+        rivals.finufft_plan(K, len(X), len(host)),
+    )
+    plans = {
+        f"{type(method).__name__}(), {'real' if real else 'complex'}": jaxrecon.plan(
+            K, X, edges=EDGES, method=method, real=real
+        )
+        for method in (Hybrid(), PiecewisePolynomial())
+        for real in (True, False)
+    }
+    others = {"FINUFFT": lambda: gridding(host), "product": lambda: square @ square}
+    times = race(
+        others | {name: functools.partial(plan, samples) for name, plan in plans.items()}, repeats=11
+    )
+    peak, rows = 2 * 2048**3 / times["product"], [["FINUFFT type 1", _ms(times["FINUFFT"]), "1", ""]]
+    for name, plan in plans.items():
+        rate = len(host) * _product_flops(jax.make_jaxpr(plan)(samples[0]).jaxpr) / times[name]
+        rows.append([name, _ms(times[name]), f"{times[name] / times['FINUFFT']:.2f}", f"{rate / peak:.0%}"])
+    table(
+        "A plan on 4096 signals", ["", "ms", "over FINUFFT", f"of the peak, {peak / 1e9:.0f} GFLOP/s"], rows
+    )
+
+
+def _product_flops(jaxpr: Any) -> int:
+    """The real operations in a program's matrix products."""
+    total = 0
+    for step in jaxpr.eqns:
+        if step.primitive.name == "dot_general":
+            left, out = step.invars[0].aval, step.outvars[0].aval
+            inner = left.shape[step.params["dimension_numbers"][0][0][0]]
+            total += (8 if out.dtype.kind == "c" else 2) * inner * out.size
+        elif "jaxpr" in step.params:
+            total += _product_flops(step.params["jaxpr"].jaxpr)
+    return total
+
+
+def automatic() -> None:
+    """64 signals with 0 to 10 unknown edges at 40 dB, m = 256, against total variation."""
+    k, x = sampling.jittered(256), rivals.grid(513)
+    samples = examples.add_noise([f.samples(k) for f in random_signals(64, 256)], 40)
+    solve = functools.partial(rivals.total_variation, k, samples[5], 513, 0.02)
+    limit, steps = solve(20_000), 100
+    while np.linalg.norm(solve(steps) - limit) > 1e-4 * np.linalg.norm(limit):
+        steps = round(1.25 * steps)
+    times = race(
+        {"ours": lambda: reconstruct(k, samples, x, throw=False), "theirs": lambda: solve(steps)}, repeats=3
+    )
+    rows = [
+        [f"SigPy total variation, {steps} steps, to 1e-4 of its limit", _ms(times["theirs"]), "1"],
+        [
+            "reconstruct, nothing given",
+            _ms(times["ours"] / 64),
+            f"{64 * times['theirs'] / times['ours']:.1f}",
+        ],
+    ]
+    table("The automatic call", ["", "ms per signal", "times as fast"], rows)
+
+
+def large() -> None:
+    """f2 at 2m points, by the matrix-free path."""
+    problems = {
+        m: (k := sampling.jittered(m), examples.f2.samples(k), (np.arange(2 * m) + 0.5) / (2 * m))
+        for m in (6554, 65536)
+    }
+    runs = {
+        str(m): functools.partial(reconstruct, *p, edges=EDGES, method=Hybrid()) for m, p in problems.items()
+    }
+    times, rows = race(runs, repeats=5), []
+    for m, (_, _, x) in problems.items():
+        error = abs(runs[str(m)]().values - examples.f2(x)).max()
+        rows.append([m, _ms(times[str(m)]), f"{times[str(m)] / times['6554']:.1f}", f"{error:.1e}"])
+    table(
+        f"Large problems: peak memory {peak_memory() / 1e9:.2f} GB", ["m", "ms", "ratio", "max error"], rows
+    )
+
+
+def large_edges() -> None:
+    """Finding the edges of f2 at m = 65,536."""
+    k = sampling.jittered(65536)
+    run = functools.partial(jaxrecon.find_edges, k, examples.f2.samples(k))
+    found = run()
+    row = [
+        _ms(seconds(run)),
+        found.count,
+        f"{abs(found.locations[:2] - EDGES).max():.1e}",
+        f"{peak_memory() / 1e9:.2f}",
+    ]
+    table("Edges at m = 65,536", ["ms", "count", "error", "peak GB"], [row])
+
+
+def gradient() -> None:
+    """The loss of one signal, and its gradient in δ, α and κ."""
+    rows, truth = [], examples.f2(X)
+    for name, method in {
+        "Hybrid": Hybrid(1e-3),
+        "smoothed": Hybrid(0.025, 1.0, 1 / 15, extrapolation_degree=16, variant="smoothed"),
+    }.items():
+
+        def loss(method: Hybrid, k: Any, y: Any, x: Any, edges: Any) -> Any:
+            return jnp.mean((reconstruct(k, y, x, edges=edges, method=method).values.real - truth) ** 2)
+
+        def of_three(values: Any, *problem: Any, method: Hybrid = method) -> Any:
+            options = {"extrapolation_degree": method.extrapolation_degree, "variant": method.variant}
+            return loss(Hybrid(*values, **options), *problem)
+
+        arguments = (method.delta, method.alpha, method.kappa), K, Y, X, EDGES
+        programs = {"value": jax.jit(of_three), "both": jax.jit(jax.value_and_grad(of_three))}
+        times = race({key: functools.partial(program, *arguments) for key, program in programs.items()})
+        rows.append([name, _ms(times["value"]), _ms(times["both"]), f"{times['both'] / times['value']:.1f}"])
+    table("Gradients", ["", "value, ms", "with gradient, ms", "ratio"], rows)
+
+
+def compilation() -> None:
+    """Seconds to trace and compile, with no cache."""
+
+    def cost(method: jaxrecon.Method, edges: int, points: int, signals: int) -> str:
+        jax.clear_caches()
+        automatic = isinstance(method, jaxrecon.Auto)
+        method = jaxrecon.Auto(max_edges=edges) if automatic else method
+        run = jax.jit(lambda k, y, x, e: reconstruct(k, y, x, edges=None if automatic else e, method=method))
+        arguments = K, np.tile(Y, (signals, 1)), np.linspace(0, 1, points), np.linspace(0.1, 0.9, edges)
+        return f"{seconds(lambda: run.lower(*arguments).compile()):.1f}"
+
+    jax.config.update("jax_enable_compilation_cache", False)
+    cases = {
+        "base": (16, 1024, 2),
+        "64 edges": (64, 1024, 2),
+        "8192 points": (16, 8192, 2),
+        "1024 signals": (16, 1024, 1024),
+    }
+    rows = [[name, cost(Hybrid(), *case), cost(jaxrecon.Auto(), *case)] for name, case in cases.items()]
+    rows.insert(0, ["2 edges", cost(Hybrid(), 2, 1024, 2), cost(jaxrecon.Auto(), 2, 1024, 2)])
+    table("Compilation, from 16 edges, 1024 points and 2 signals", ["", "Hybrid(), s", "automatic, s"], rows)
+
+
+SECTIONS = {
+    f.__name__: f for f in (single, stages, batch, automatic, large, large_edges, gradient, compilation)
+}
+
+
+def _run(name: str) -> None:
+    jax.config.update("jax_enable_x64", True)
+    print(machine()) if name == "machine" else SECTIONS[name]()
+
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= SECTIONS.keys():
+        sys.exit(f"The sections are: {', '.join(SECTIONS)}.")
+    for section in ["machine", *(sys.argv[1:] or SECTIONS)]:  # a process each, so that memory is its own
+        process = multiprocessing.get_context("spawn").Process(target=_run, args=(section,))
+        process.start()
+        process.join()
+        if process.exitcode:
+            sys.exit(process.exitcode)
