@@ -1,0 +1,81 @@
+"""Chunks, devices, hosts, and lowering for GPUs."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import h5py
+import jax
+import numpy as np
+import pytest
+
+import jaxrecon
+from benchmarks.problems import X
+from jaxrecon import Hybrid, InputError, examples
+
+from .common import EDGES, K, Y, close, hybrid
+
+
+def test_a_batch_streams_from_disk_to_disk(tmp_path, capsys):
+    operator, scales = jaxrecon.plan(K, X, edges=EDGES), np.arange(11.0)[:, None]
+    with h5py.File(tmp_path / "batch.h5", "w") as file:
+        file["samples"] = scales * Y
+        out = file.create_dataset("values", (11, len(X)), complex)
+        jaxrecon.stream(operator, file["samples"], out=out, chunk_size=4, progress=True)
+        close(out[:], scales * examples.f2(X), 1e-9)
+    assert "100%" in capsys.readouterr().err
+    with pytest.raises(InputError, match="`out` holds float64"):
+        jaxrecon.stream(operator, scales * Y, out=np.zeros((11, len(X))), chunk_size=4)
+    with pytest.raises(InputError, match="one row per signal"):
+        jaxrecon.stream(lambda y: (y, K), scales * Y)
+
+
+ENTRY_POINTS = {
+    "hybrid": lambda k, y, alpha: hybrid(k, y, method=Hybrid(alpha=alpha)).values,
+    "matrix-free": lambda k, y, alpha: hybrid(k, y, method=Hybrid(alpha=alpha), matrix_free=True).values,
+    "published": lambda k, y, alpha: hybrid(k, y, method=Hybrid.published(38, alpha=alpha)).values,
+    "plan": lambda k, y, alpha: jaxrecon.plan(k, X, edges=EDGES, method=Hybrid(alpha=alpha))(y),
+    "automatic": lambda k, y, _: jaxrecon.reconstruct(k, y, X).values,
+}
+
+
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_values_and_gradients_lower_for_cuda(name, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # take the branches that a GPU takes
+    function = jax.jit(jax.value_and_grad(lambda *a: ENTRY_POINTS[name](*a).real.sum(), (0, 1, 2)))
+    arguments = K[1:].astype(np.float32), np.tile(Y[1:], (3, 1)).astype(np.complex64), np.float32(6)
+    with jax.enable_x64(False):
+        text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    assert not re.search(r"custom_call @\S*(callback|lapack)", text)
+    products = [line for line in text.splitlines() if "dot_general" in line and re.search(r"-> \S*f32", line)]
+    assert products
+    assert [line for line in products if "HIGHEST" not in line] == []
+
+
+def start(devices, *arguments):
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
+    command = [sys.executable, "-m", "tests.on_devices", *map(str, arguments)]
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    return subprocess.Popen(command, env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"}, **options)
+
+
+def finish(*processes):
+    try:
+        for process in processes:
+            output = process.communicate(timeout=400)[0]
+            assert "agreed on 4 devices" in output, output
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_four_devices():
+    finish(start(4))
+
+
+def test_two_processes():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    finish(start(2, port, 0), start(2, port, 1))
