@@ -1,24 +1,37 @@
-"""Settings for all tests: float64, no silent broadcasting, and one compilation cache."""
+"""Settings for all tests: float64, no silent broadcasting, and quick, cached compilation."""
 
 import os
+import subprocess
+import sys
 
-# Compiling is most of the tests' time, and idle BLAS threads would compete with the other worker.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
-
-import jax
 import pytest
 from hypothesis import settings
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+# Compiling is most of the tests' time, and these halve it. XLA aborts on a flag that it has dropped.
+QUICK = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_configure():
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would slow the other worker
+    if "XLA_FLAGS" not in os.environ:
+        probe = [sys.executable, "-c", "import jax.numpy; jax.numpy.ones(1)"]
+        failed = subprocess.run(probe, env=os.environ | {"XLA_FLAGS": QUICK}, capture_output=True).returncode
+        os.environ["XLA_FLAGS"] = "" if failed else QUICK
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
 @pytest.fixture(autouse=True, scope="session")
 def _cache(tmp_path_factory):
+    import jax
+
     folder = tmp_path_factory.getbasetemp()
-    cache = str((folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
-    jax.config.update("jax_compilation_cache_dir", cache)
+    shared = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "compiled"
+    jax.config.update(
+        "jax_compilation_cache_dir", os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(shared))
+    )

@@ -45,7 +45,8 @@ def test_a_table_in_other_conventions(run):
     y = 4 * Y * np.exp(2j * np.pi * k)
     np.savetxt("in.csv", np.c_[-2 * np.pi * k, y.real, y.imag], delimiter=",")
     run(
-        "reconstruct in.csv -o out.csv --units radians --sign +1 --domain -1 3 --edges 1.8,0.2 --method hybrid --real --points 50"
+        "reconstruct in.csv -o out.csv --units radians --sign +1 --domain -1 3 "
+        "--edges 1.8,0.2 --method hybrid --real --points 50"
     )
     out = np.genfromtxt("out.csv", delimiter=",", names=True)
     close(out["real"], examples.f2((out["x"] + 1) / 4), 1e-9)

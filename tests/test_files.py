@@ -184,7 +184,8 @@ def test_version_1_opens(tmp_path):
     (tmp_path / "m.json").write_text(json.dumps(VERSION_1))
     assert eqx.tree_equal(files.load_method(tmp_path / "m.json"), Hybrid(0.02, max_degree=7))
     (tmp_path / "r.csv").write_text(
-        'x,real,imag\n# format_version: 1\n# settings: {"real": false}\n# edges: [0.3]\n# shape: [1]\n0.5,1,2\n'
+        'x,real,imag\n# format_version: 1\n# settings: {"real": false}\n'
+        "# edges: [0.3]\n# shape: [1]\n0.5,1,2\n"
     )
     stored = files.read_result(tmp_path / "r.csv")
     assert (stored["values"], stored["edges"], stored["settings"]) == ([1 + 2j], [0.3], {"real": False})

@@ -1,0 +1,30 @@
+# Each target installs what it needs into .venv. Choose the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint notebooks benchmarks
+
+demo: .venv/.has-base
+	$(BIN)/jaxrecon demo
+
+test: .venv/.has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: .venv/.has-dev .venv/.has-benchmark
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright
+
+notebooks: .venv/.has-dev
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter nbconvert --execute --to notebook --output-dir build/notebooks notebooks/*.ipynb
+
+benchmarks: .venv/.has-benchmark
+	for name in paper automatic peers learning speed; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "jaxrecon needs Python 3.11 or newer: set PYTHON.")'
+	$(PYTHON) -m venv .venv
+
+.venv/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.$(if $(filter base,$*),,[$*])'
+	@touch $@
