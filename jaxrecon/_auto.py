@@ -14,8 +14,9 @@ from . import _nufft
 from ._filter import FAR
 from ._frame import mode_numbers
 from ._hdaf import transfer
+from ._linalg import substitute
 from ._methods import ALPHA, Hybrid
-from ._numerics import epsilon, power, safe_divide, safe_sqrt, solve_upper, turn
+from ._numerics import epsilon, power, safe_divide, safe_sqrt, turn
 from ._polynomial import Basis, factor, stable_degrees
 from ._problem import Pieces, Points, Sampling
 from ._sizes import Sizes
@@ -87,7 +88,7 @@ def fit_model(
         fitted = jnp.where(chosen[order], z, 0)
         clean = samples * root - q @ fitted
         spike = order >= sizes.columns
-        misfit = jnp.where(spike, solve_upper(r, fitted), 0) @ columns[order] * root
+        misfit = jnp.where(spike, substitute(r, fitted, "upper"), 0) @ columns[order] * root
         # The method that is chosen has no spikes, so if they explain much, that is remainder.
         freedom = (root > 0) * jnp.maximum(1 - power(q) @ chosen[order].astype(m.dtype), 0.05)
         unit = safe_divide(power(clean).sum(), freedom.sum())

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int
 
+from ._linalg import solve
 from ._numerics import safe_divide, scale_rows, smoothstep, softmin
 from ._problem import Pieces, Points
 
@@ -67,7 +68,7 @@ class Extrapolation(eqx.Module):
         design = jnp.where(
             used[:, None] & (steps <= last)[None, :], _chebyshev(2 * fractions - 1, highest), 0
         )
-        self.fit = jnp.linalg.solve(design @ design.T + jnp.diag(~used), design).T
+        self.fit = solve(design @ design.T + jnp.diag(~used), design.T, "full")
 
         distance, reach = jnp.minimum(left, right), delta[points.piece]
         if smooth:

@@ -12,12 +12,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
 from . import _nufft
 from ._bessel import sinc
+from ._linalg import cholesky, substitute
 from ._numerics import epsilon, on_parts, power, safe_divide, scale_rows, times_real
 from ._problem import Sampling
 
@@ -182,7 +182,7 @@ class FrameSystem(eqx.Module):
         if isinstance(omega, DenseOmega):
             gram = omega.gram(weights) * jnp.outer(self.used, self.used)
             diagonal = penalty + 16 * epsilon(weights) * jnp.diag(gram)
-            self.factor = jax.lax.linalg.cholesky(gram + jnp.diag(diagonal), symmetrize_input=False)
+            self.factor = cholesky(gram + jnp.diag(diagonal))
         else:
             nearest = jnp.clip(jnp.round(omega.frequencies), -omega.n, omega.n).astype(int) + omega.n
             self.factor = jnp.maximum(jnp.zeros_like(penalty).at[nearest].add(weights), 1) + penalty
@@ -230,7 +230,7 @@ class FrameSystem(eqx.Module):
 
     def _invert(self, right: Inexact[Array, "*batch modes"]) -> Inexact[Array, "*batch modes"]:
         def direct(parts: Array) -> Array:
-            return cho_solve((self.factor, True), parts.reshape(-1, parts.shape[-1]).T).T.reshape(parts.shape)
+            return substitute(self.factor.T, substitute(self.factor, parts, "lower"), "upper")
 
         def iterative(row: Array) -> Array:
             size = abs(row).max()  # squares of very small or large samples would leave float32's range

@@ -12,10 +12,10 @@ into a term u. So one linear fit gives both the jumps and a Gauss-Newton step fo
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from ._numerics import epsilon, power, qr, safe_divide, smallest_size, times_real
+from ._linalg import cholesky, qr, solve, substitute
+from ._numerics import epsilon, power, safe_divide, smallest_size, times_real
 
 BLUR, SHIFT, JUMP, KINK = -1, 0, 1, 2  # a term's index is its power of u
 _STRIDE = 1.0  # the longest step, over which exp(-iθ/u) is still roughly linear
@@ -36,7 +36,7 @@ class Terms(eqx.Module):
         r = jnp.diag(jnp.sqrt(power(frozen).sum(axis=1) + epsilon(u)))
         series = jnp.concatenate([frozen[JUMP:BLUR].T, 8 * epsilon(u) * jnp.eye(order, dtype=u.dtype)])
         r = r.at[JUMP:BLUR, JUMP:BLUR].set(qr(series)[1])
-        self.to_powers = solve_triangular(r, jnp.eye(len(r), dtype=r.dtype)).T / sizes[None, :]
+        self.to_powers = substitute(r, jnp.eye(len(r), dtype=r.dtype), "upper") / sizes[None, :]
         self.values = self.to_powers @ rows
 
 
@@ -71,7 +71,7 @@ class JumpFit(eqx.Module):
             [samples, *(phases * terms.values[k][None] / terms.to_powers[k, k] for k in probes)]
         )
 
-        def solve(size: int) -> tuple[Array, Array, Array]:
+        def leading(size: int) -> tuple[Array, Array, Array]:
             index = order[:size]
             node, term = jnp.divmod(index, chosen.shape[1])
             columns = jnp.where(used[index, None], phases[node] * terms.values[term], 0)
@@ -80,7 +80,7 @@ class JumpFit(eqx.Module):
             return spread, jnp.ones(len(used), variances.dtype).at[index].set(variances), residuals
 
         most = len(chosen) * (chosen.shape[1] - 2)
-        coefficients, variances, residuals = smallest_size(solve, used.sum(), most)
+        coefficients, variances, residuals = smallest_size(leading, used.sum(), most)
         self.terms, self.phases = terms, phases
         self.coefficients, self.variances = (
             coefficients.reshape(-1, *chosen.shape),
@@ -109,7 +109,7 @@ class JumpFit(eqx.Module):
         normal = ((rates.conj().T @ rates) * (shifts.conj() @ shifts.T)).real
         slope = (rates.conj() * (self.residual @ shifts.conj().T)).real.sum(axis=0)
         diagonal = jnp.diag(normal)
-        theta = jnp.linalg.solve(normal + jnp.diag(jnp.where(diagonal > 0, 1e-4 * diagonal, 1)), slope)
+        theta = solve(normal + jnp.diag(jnp.where(diagonal > 0, 1e-4 * diagonal, 1)), slope, "full")
         theta = jnp.clip(jnp.where(kink, self._kink_angles(), theta), -_STRIDE, _STRIDE)
         return theta, self.residual - (rates * theta[None]) @ shifts
 
@@ -141,8 +141,7 @@ def _least_squares(
     """
     adjoint = columns.conj().T
     gram = columns @ adjoint + jnp.diag(jnp.where(used, 200 * epsilon(samples), 1)).astype(columns.dtype)
-    lower = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
-    whiten = solve_triangular(lower, jnp.eye(len(gram), dtype=gram.dtype), lower=True)
+    whiten = solve(cholesky(gram), jnp.eye(len(gram), dtype=gram.dtype), "lower").T
 
     def refine(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         step = state[1] @ adjoint @ whiten.conj().T @ whiten

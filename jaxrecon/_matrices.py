@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from ._filter import filtered_waves, fold
-from ._numerics import in_blocks, scale_rows, solve_upper
+from ._linalg import solve
+from ._numerics import in_blocks, scale_rows
 from ._pipeline import Coefficients, Pipeline
 
 _CPU_BLOCK = 512  # signals whose temporaries fit the last-level cache
@@ -66,7 +67,7 @@ class Matrices(eqx.Module):
             sines = differences[:count] - differences[count:] if real else differences
             modes = Modes(jnp.arange(count), sampling.scale, given(sums), sines, waves)
         if (fit := analysis.polynomial) is not None:
-            polynomials = solve_upper(fit.triangle, jnp.eye(len(fit.triangle), dtype=fit.triangle.dtype))
+            polynomials = solve(fit.triangle, jnp.eye(len(fit.triangle), dtype=fit.triangle.dtype), "upper")
             series = None if analysis.frame is None else -analysis.frame.solve(polynomials @ fit.transforms)
             # With mirrored samples R is real, and so are z and φ.
             functions = pipeline.values(Coefficients(polynomials, series, jnp.zeros(()), jnp.zeros((), int)))

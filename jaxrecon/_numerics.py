@@ -9,12 +9,10 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PyTree, Shaped
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-_QR_ROWS = 2048
 
 
 def pinned(function: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -92,37 +90,6 @@ def on_parts(linear: Callable[[Array], Array], z: Inexact[Array, "..."]) -> Inex
         return linear(z)
     parts = linear(jnp.stack([z.real, z.imag]))
     return jax.lax.complex(parts[0], parts[1])
-
-
-def solve_upper(r: Inexact[Array, "k k"], z: Inexact[Array, "*batch k"]) -> Inexact[Array, "*batch k"]:
-    """Solve r c = z along the last axis, for an upper triangular r."""
-    return solve_triangular(r, z.reshape(-1, z.shape[-1]).T).T.reshape(z.shape)
-
-
-@jax.custom_jvp
-def qr(a: Inexact[Array, "n k"]) -> tuple[Inexact[Array, "n k"], Inexact[Array, "k k"]]:
-    """Thin QR, whose derivative, unlike JAX's own, runs at pinned precision."""
-    rows, columns = a.shape
-    count = rows // max(_QR_ROWS, 8 * columns)
-    if count < 2:
-        q, r = jnp.linalg.qr(a)
-        return q, r
-    # A tall matrix goes block by block, which keeps the work in the cache.
-    blocks = jnp.pad(a, [(0, -rows % count), (0, 0)]).reshape(count, -1, columns)
-    inner, triangles = jnp.linalg.qr(blocks)
-    outer, r = jnp.linalg.qr(triangles.reshape(-1, columns))
-    return (inner @ outer.reshape(count, columns, columns)).reshape(-1, columns)[:rows], r
-
-
-@qr.defjvp
-@pinned
-def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    # Qᴴ dA R⁻¹ = Qᴴ dQ + dR R⁻¹ is skew-Hermitian plus upper triangular with a real diagonal.
-    q, r = qr(*primals)
-    scaled = jax.lax.linalg.triangular_solve(r, tangents[0])
-    inner = q.conj().T @ scaled
-    upper = jnp.triu(inner + inner.conj().T, 1) + jnp.diag(jnp.diag(inner).real).astype(inner.dtype)
-    return (q, r), (scaled - q @ upper, upper @ r)
 
 
 def pad_rows(array: Shaped[Array, "n *rest"], size: int) -> Shaped[Array, "size *rest"]:

@@ -13,16 +13,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from ._bessel import spherical_bessel
+from ._linalg import qr, solve, substitute
 from ._numerics import (
     each,
     epsilon,
     in_blocks,
     power,
-    qr,
     safe_divide,
     safe_sqrt,
     smallest_size,
-    solve_upper,
     times_real,
     turn,
 )
@@ -141,7 +140,7 @@ class PolynomialFit(eqx.Module):
         # the variance there, for each leading set of columns, is one running sum.
         own = (basis.piece[None, :] == jnp.arange(len(basis.pieces))[:, None]) & basis.used[None, :]
         ends = jnp.concatenate([own, own * (1 - 2 * (basis.degree[None, :] % 2))]).astype(q.dtype)
-        spread = jax.lax.linalg.triangular_solve(jax.lax.stop_gradient(self.triangle), ends)
+        spread = substitute(jax.lax.stop_gradient(self.triangle).T, ends, "lower")
         amplification = jnp.sqrt(power(spread).cumsum(axis=1).max(axis=0) / (2 * sampling.m))
         if guarded:
             kept = basis.used & (amplification <= _AMPLIFICATION_LIMIT)
@@ -155,4 +154,4 @@ class PolynomialFit(eqx.Module):
 
     def solve(self, samples: Complex[Array, "*batch n"]) -> Complex[Array, "*batch k"]:
         """The Legendre coefficients."""
-        return solve_upper(self.triangle, samples @ self.projector)
+        return solve(self.triangle, samples @ self.projector, "upper")

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ._evidence import Evidence, scan_grid
 from ._jumps import BLUR, JUMP, KINK, SHIFT, JumpFit, Terms
+from ._linalg import solve
 from ._moves import Nodes, Proposal, absorbed, idle, next_orders
 from ._numerics import epsilon, power, safe_divide, safe_sqrt, turn
 from ._problem import Sampling
@@ -76,10 +77,10 @@ class Search(eqx.Module):
             # A node that has not converged, and so is not reported, is held still.
             return jnp.where(nodes.edge & (abs(theta) < 0.5), theta, position - nodes.position)
 
-        def solve(linear: Callable[[Array], Array], right: Array) -> Array:
-            return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
+        def invert(linear: Callable[[Array], Array], right: Array) -> Array:
+            return solve(jax.jacfwd(linear)(right), right, "full")
 
-        return jax.lax.custom_root(steps, nodes.position, lambda _, position: position, solve)
+        return jax.lax.custom_root(steps, nodes.position, lambda _, position: position, invert)
 
     def jumps(self, state: State, position: Float[Array, " nodes"]) -> Complex[Array, "channels nodes"]:
         """The jump of each signal at each node."""

@@ -1,5 +1,7 @@
 """Plans, transformations, and the matrix-free path."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -55,6 +57,15 @@ def test_vmap_over_frequencies_samples_and_edges():
         [f(X) for f in signals],
         1e-8,
     )
+
+
+def test_vmap_makes_no_batched_lapack_call():
+    """Two of those at once deadlock XLA's thread pool on a machine with two cores."""
+    slope = jax.grad(lambda k: jaxrecon.reconstruct(k, Y, X).values.real.sum())
+    text = jax.jit(jax.vmap(slope)).lower(np.array([K, K])).as_text()
+    calls = re.findall(r"custom_call @lapack.*? : \(tensor<(\S+?)>", text)
+    assert calls
+    assert {shape.count("x") - shape.count("complex") for shape in calls} == {2}
 
 
 def test_a_ragged_batch_is_padded_with_weights():
