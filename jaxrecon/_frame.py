@@ -209,10 +209,9 @@ class FrameSystem(eqx.Module):
 
     def unstable(self) -> Bool[Array, ""]:
         """Whether the samples leave some combination of modes nearly free."""
-        if isinstance(self.omega, MatrixFreeOmega):
-            return jnp.array(False)  # conjugate gradients then fail, and say so
         # One step of inverse iteration, from a vector with a share of every direction.
         probe = jnp.sin(jnp.arange(len(self.used), dtype=self.used.dtype) ** 2 + 1)
+        probe = probe if isinstance(self.omega, DenseOmega) else probe + 0j
         return ~(abs(self._invert(probe)).max() < 1e4)
 
     def _right_side(self, samples: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch modes"]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ._linalg import cholesky, qr, solve, substitute
-from ._numerics import epsilon, power, safe_divide, smallest_size, times_real
+from ._numerics import epsilon, power, safe_divide, smallest_size, times, times_real
 
 BLUR, SHIFT, JUMP, KINK = -1, 0, 1, 2  # a term's index is its power of u
 _STRIDE = 1.0  # the longest step, over which exp(-iθ/u) is still roughly linear
@@ -75,12 +75,12 @@ class JumpFit(eqx.Module):
             index = order[:size]
             node, term = jnp.divmod(index, chosen.shape[1])
             columns = jnp.where(used[index, None], phases[node] * terms.values[term], 0)
-            coefficients, variances, residuals = _least_squares(columns, used[index], targets)
-            spread = jnp.zeros((channels, len(used)), samples.dtype).at[:, index].set(coefficients[:channels])
+            coefficients, variances, residuals = _least_squares(columns, used[index], targets, channels)
+            spread = jnp.zeros((channels, len(used)), samples.dtype).at[:, index].set(coefficients)
             return spread, jnp.ones(len(used), variances.dtype).at[index].set(variances), residuals
 
         most = len(chosen) * (chosen.shape[1] - 2)
-        coefficients, variances, residuals = smallest_size(leading, used.sum(), most)
+        coefficients, variances, residuals = smallest_size(leading, used.sum(), most, (1, 3))
         self.terms, self.phases = terms, phases
         self.coefficients, self.variances = (
             coefficients.reshape(-1, *chosen.shape),
@@ -132,21 +132,19 @@ class JumpFit(eqx.Module):
 
 
 def _least_squares(
-    columns: Complex[Array, "k n"], used: Bool[Array, " k"], samples: Complex[Array, "channels n"]
-) -> tuple[Complex[Array, "channels k"], Float[Array, " k"], Complex[Array, "channels n"]]:
-    """Coefficients, their variances, and the residual.
+    columns: Complex[Array, "k n"], used: Bool[Array, " k"], targets: Complex[Array, "rows n"], channels: int
+) -> tuple[Complex[Array, "channels k"], Float[Array, " k"], Complex[Array, "rows n"]]:
+    """The coefficients of the first `channels` targets, their variances, and every residual.
 
     The terms of one node are orthonormal and those of different nodes nearly so, which makes the
     normal equations safe. One round of refinement takes out the ridge's bias.
     """
     adjoint = columns.conj().T
-    gram = columns @ adjoint + jnp.diag(jnp.where(used, 200 * epsilon(samples), 1)).astype(columns.dtype)
+    gram = times(columns, adjoint) + jnp.diag(jnp.where(used, 200 * epsilon(targets), 1)).astype(
+        columns.dtype
+    )
     whiten = solve(cholesky(gram), jnp.eye(len(gram), dtype=gram.dtype), "lower").T
-
-    def refine(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        step = state[1] @ adjoint @ whiten.conj().T @ whiten
-        return (state[0] + step, state[1] - step @ columns), None
-
-    zero = jnp.zeros((len(samples), len(gram)), samples.dtype)
-    (coefficients, residual), _ = jax.lax.scan(refine, (zero, samples), length=2)
-    return coefficients, power(whiten).sum(axis=0), residual
+    rough = times(targets, adjoint) @ whiten.conj().T @ whiten
+    residuals = targets - times(rough, columns)
+    step = residuals[:channels] @ adjoint @ whiten.conj().T @ whiten
+    return rough[:channels] + step, power(whiten).sum(axis=0), residuals.at[:channels].add(-step @ columns)

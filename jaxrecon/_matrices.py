@@ -15,14 +15,10 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from ._filter import filtered_waves, fold
 from ._linalg import solve
-from ._numerics import in_blocks, scale_rows
+from ._numerics import in_blocks, scale_rows, times, times_real
 from ._pipeline import Coefficients, Pipeline
 
-_CPU_BLOCK = 512  # signals whose temporaries fit the last-level cache
-
-
-def _split(z: Complex[Array, "rows k"]) -> Float[Array, "rows 2*k"]:
-    return jnp.concatenate([z.real, z.imag], axis=1)
+_CPU_BLOCK = 256  # signals whose temporaries fit the last-level cache
 
 
 class Modes(eqx.Module):
@@ -67,11 +63,19 @@ class Matrices(eqx.Module):
             sines = differences[:count] - differences[count:] if real else differences
             modes = Modes(jnp.arange(count), sampling.scale, given(sums), sines, waves)
         if (fit := analysis.polynomial) is not None:
-            polynomials = solve(fit.triangle, jnp.eye(len(fit.triangle), dtype=fit.triangle.dtype), "upper")
-            series = None if analysis.frame is None else -analysis.frame.solve(polynomials @ fit.transforms)
+            polynomials, series, projector = (
+                jnp.eye(len(fit.triangle), dtype=sampling.m.dtype),
+                None,
+                fit.projector,
+            )
+            if analysis.frame is None:  # z may as well be the Legendre coefficients, which makes φ real
+                projector = solve(fit.triangle, projector, "upper")
+            else:
+                polynomials = solve(fit.triangle, polynomials + 0j, "upper")
+                series = -analysis.frame.solve(polynomials @ fit.transforms)
             # With mirrored samples R is real, and so are z and φ.
             functions = pipeline.values(Coefficients(polynomials, series, jnp.zeros(()), jnp.zeros((), int)))
-            project = given(fit.projector)
+            project = given(projector)
         project = None if project is None else sampling.scale[:, None] * project
         return cls(project, functions, modes, sampling.scale != 0, real)
 
@@ -84,46 +88,46 @@ class Matrices(eqx.Module):
             k = _extent(project.any(axis=0), 8)
             project, functions = project[:, :k], functions[:k]
         if modes is not None:
-            index, scale, cosines, sines, waves = (
-                modes.index,
-                modes.scale,
-                modes.cosines,
-                modes.sines,
-                modes.waves,
-            )
-            used, n = cosines.any(axis=1), _extent(cosines.any(axis=0), 16)
-            rows = np.sort(np.argsort(~used, kind="stable")[: _extent(np.sort(used)[::-1], 32)])
+            index, scale, cosines, sines, waves = jax.tree.leaves(modes)
+            used, n = cosines.any(axis=1), _extent(cosines.any(axis=0), 4)
+            rows = np.sort(np.argsort(~used, kind="stable")[: _extent(np.sort(used)[::-1], 16)])
             waves = waves.reshape(2, -1, waves.shape[1])[:, :n].reshape(2 * n, -1)
             modes = Modes(index[rows], scale[rows], cosines[rows, :n], sines[rows, :n], waves)
         return jax.tree.map(jnp.asarray, Matrices(project, functions, modes, self.kept, self.real))
 
     def __call__(self, samples: Complex[Array, "*batch n"]) -> Inexact[Array, "*batch p"]:
         """The values."""
-        rows = samples.reshape(-1, samples.shape[-1])
+        rows, phi = samples.reshape(-1, samples.shape[-1]), self.functions
+        functions = [] if phi is None else [phi.real, phi.imag] if jnp.iscomplexobj(phi) else [phi]
+        functions += [] if self.modes is None else [self.modes.waves]
+        stacked = jnp.concatenate(functions) if functions else None
+
+        def block(rows: Array) -> Array:
+            coordinates = self._coordinates(jnp.where(self.kept[None, :], rows, 0))
+            if stacked is None:
+                return coordinates[0]
+            return times_real(jnp.concatenate(coordinates, axis=1), stacked)
+
         # Blocks would cut across the shards of a batch that is spread over devices.
         blocked = jax.default_backend() == "cpu" and jax.device_count() == 1
-        values = in_blocks(self._block, rows, _CPU_BLOCK if blocked else len(rows))
-        return values.reshape(*samples.shape[:-1], -1)
+        return in_blocks(block, rows, _CPU_BLOCK if blocked else len(rows)).reshape(*samples.shape[:-1], -1)
 
-    def _block(self, samples: Complex[Array, "rows n"]) -> Inexact[Array, "rows p"]:
-        samples = jnp.where(self.kept[None, :], samples, 0)
-        terms = []
+    def _coordinates(self, samples: Complex[Array, "rows n"]) -> list[Array]:
+        """The factors of Re φ, Im φ, the cosines and the sines, so that one real product sums them all."""
+        coordinates = []
         if (project := self.project) is not None:
-            z = (
-                _split(samples) @ jnp.concatenate([project.real, -project.imag])
-                if self.real
-                else samples @ project
-            )
-            terms.append(z if self.functions is None else z @ self.functions)
+            if self.real:
+                coordinates += [samples.real @ project.real - samples.imag @ project.imag]
+            else:
+                z = times(samples, project)
+                coordinates += [z, 1j * z] if jnp.iscomplexobj(self.functions) else [z]
         if (modes := self.modes) is not None:
             y = scale_rows(samples[:, modes.index], modes.scale)
-
-            def part(even: Array, odd: Array) -> Array:
-                return jnp.concatenate([even @ modes.cosines, odd @ modes.sines], axis=1) @ modes.waves
-
-            real_part = part(y.real, -y.imag)
-            terms.append(real_part if self.real else jax.lax.complex(real_part, part(y.imag, y.real)))
-        return sum(terms[1:], terms[0])
+            if self.real:
+                coordinates += [y.real @ modes.cosines, -y.imag @ modes.sines]
+            else:
+                coordinates += [times_real(y, modes.cosines), 1j * times_real(y, modes.sines)]
+        return coordinates
 
 
 def _extent(needed: np.ndarray, step: int) -> int:

@@ -84,6 +84,13 @@ def times_real(z: Inexact[Array, "*batch n"], matrix: Float[Array, "n k"]) -> In
     return on_parts(lambda parts: parts @ matrix, z)
 
 
+def times(z: Inexact[Array, "*batch n"], matrix: Inexact[Array, "n k"]) -> Inexact[Array, "*batch k"]:
+    """z @ matrix. XLA's complex products take a CPU nearly twice as long as the same in real ones."""
+    if not jnp.iscomplexobj(matrix) or jax.default_backend() != "cpu":
+        return z @ matrix
+    return times_real(z, matrix.real) + 1j * times_real(z, matrix.imag)
+
+
 def on_parts(linear: Callable[[Array], Array], z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     """Apply a real linear map of the last axis to the real and imaginary parts at once."""
     if not jnp.iscomplexobj(z):
@@ -97,12 +104,14 @@ def pad_rows(array: Shaped[Array, "n *rest"], size: int) -> Shaped[Array, "size 
     return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), mode="edge")
 
 
-def smallest_size(function: Callable[[int], _T], needed: Int[Array, ""], most: int) -> _T:
-    """`function(size)` for the smallest of a few static sizes, up to `most`, that is enough.
+def smallest_size(
+    function: Callable[[int], _T], needed: Int[Array, ""], most: int, eighths: tuple[int, ...]
+) -> _T:
+    """`function(size)` for the smallest size that is enough: so many eighths of `most`, or all of it.
 
     Shapes must allow for the worst case under `jit`; this keeps the usual case from paying for it.
     """
-    sizes = [most // 4, most // 2, most] if most >= 96 else [most]
+    sizes = [most * share // 8 for share in eighths if most >= 96] + [most]
     index = sum(needed > size for size in sizes[:-1])
     return jax.lax.switch(index, [functools.partial(function, size) for size in sizes])
 

@@ -119,7 +119,7 @@ def factor(
         q, r = qr(jnp.concatenate([weighted[:size], diagonal[:size, :size]], axis=1).T)
         return jnp.pad(q[: len(weights)], [(0, 0), (0, len(used) - size)]), diagonal.at[:size, :size].set(r)
 
-    return smallest_size(leading, used.sum(), len(used))
+    return smallest_size(leading, used.sum(), len(used), (2, 4, 5, 6))
 
 
 class PolynomialFit(eqx.Module):

@@ -164,11 +164,11 @@ class Search(eqx.Module):
         orders, kink = jnp.where(gone, 0, orders), kink & ~gone
         moved = jnp.clip(old.position + evidence.theta / (2 * np.pi * m), -0.5, 0.5)
         nodes = Nodes(jnp.where(fresh, proposal.position, moved), orders, kink, fresh)
-        # A step is negligible if it is a thousandth of the position's uncertainty, or lost in rounding.
+        # A step is negligible if it is a ten-thousandth of the position's uncertainty, or lost in rounding.
         uncertainty = safe_sqrt(
             safe_divide(evidence.noise, evidence.terms[:, JUMP] + evidence.terms[:, KINK])
         )
-        still = abs(evidence.theta) <= jnp.maximum(1e-3 * uncertainty, 30 * epsilon(m) * m)
+        still = abs(evidence.theta) <= jnp.maximum(1e-4 * uncertainty, 30 * epsilon(m) * m)
         done = eqx.tree_equal((orders, kink, noise), before) & (still & ~fresh & ~old.fresh).all()
         calm = jnp.where((fresh | (nodes.edge != old.edge)).any(), 0, state.calm + 1)
         return State(nodes, noise, tried, state.rounds + 1, jnp.where(done, _CONVERGE, calm))

@@ -72,21 +72,21 @@ def test_every_stage_acts(setting):
 
 
 @pytest.mark.parametrize(
-    "edges",
+    ("edges", "bound", "status"),
     [
-        [0.7, 0.3, 0.3],
-        [0.0, 0.3, 0.7],
-        [0.3, 0.7, 1.0],
-        [0.3, 0.7, 0.7 + 1e-12],
-        [0.3, 0.301, 0.7],
-        [1e-5, 0.3, 0.7],
+        ([0.7, 0.3, 0.3], 1e-8, Status.OK),
+        ([0.0, 0.3, 0.7], 1e-8, Status.OK),
+        ([0.3, 0.7, 1.0], 1e-8, Status.OK),
+        ([0.3, 0.7, 0.7 + 1e-12], 1e-8, Status.UNSTABLE),
+        ([0.3, 0.301, 0.7], 1e-3, Status.OK),  # an eighth of a cell bears only a constant
+        ([1e-5, 0.3, 0.7], 1e-2, Status.UNSTABLE),  # and this not even that
     ],
 )
-def test_awkward_edges_give_a_sound_result(edges):
+def test_awkward_edges_give_a_sound_result(edges, bound, status):
     k = sampling.jittered(128)
     result = hybrid(k, examples.f2.samples(k), edges=edges, throw=False)
-    assert not result.status & Status.ERROR.value
-    assert errors(result.values, examples.f2)[0] < 1e-8
+    assert result.status == status
+    assert errors(result.values, examples.f2)[0] < bound
 
 
 def test_a_piece_narrower_than_a_cell_is_recovered():

@@ -8,7 +8,7 @@ import pytest
 
 import jaxrecon
 from benchmarks.problems import X
-from jaxrecon import Filter, Frame, Hybrid, PiecewisePolynomial, ReconstructionWarning, examples, sampling
+from jaxrecon import Filter, Frame, Hybrid, PiecewisePolynomial, Status, examples, sampling
 
 from .common import EDGES, K, Y, close, difference, hybrid
 
@@ -23,6 +23,7 @@ NOISY = examples.add_noise(Y, 20)
         (Hybrid(), {"matrix_free": True}),
         (Hybrid.published(38), {}),
         (Filter(), {}),
+        (PiecewisePolynomial(), {}),
         (PiecewisePolynomial(), {"real": True}),
     ],
 )
@@ -106,5 +107,9 @@ def test_a_large_problem_takes_the_matrix_free_path_by_itself():
 
 
 def test_the_matrix_free_path_says_when_it_fails():
-    with pytest.warns(ReconstructionWarning, match="did not converge"):
-        hybrid(sampling.log(256), examples.f2.samples(sampling.log(256)), method=Frame(256), matrix_free=True)
+    def status(k):
+        return hybrid(k, examples.f2.samples(k), method=Frame(256), matrix_free=True, throw=False).status
+
+    assert status(sampling.jittered(256)) == Status.OK
+    assert status(sampling.jittered(256, jitter=1)) & Status.NOT_CONVERGED.value
+    assert status(sampling.log(256)) & Status.UNSTABLE.value
