@@ -117,22 +117,21 @@ def automatic() -> None:
     """64 signals with 0 to 10 unknown edges at 40 dB, m = 256, against total variation."""
     k, x = sampling.jittered(256), rivals.grid(513)
     samples = examples.add_noise([f.samples(k) for f in random_signals(64, 256)], 40)
-    solve = functools.partial(rivals.total_variation, k, samples[5], 513, 0.02)
-    limit, steps = solve(20_000), 100
-    while np.linalg.norm(solve(steps) - limit) > 1e-4 * np.linalg.norm(limit):
-        steps = round(1.25 * steps)
-    times = race(
-        {"ours": lambda: reconstruct(k, samples, x, throw=False), "theirs": lambda: solve(steps)}, repeats=3
-    )
+    solve = functools.partial(rivals.total_variation, k, samples[2], 513, 0.03)  # its most accurate weight
+    limit, steps, theirs = solve(5000), 50, {}
+    for tolerance in (1e-4, 1e-8):
+        while np.linalg.norm(solve(steps) - limit) > tolerance * np.linalg.norm(limit):
+            steps = round(1.15 * steps)
+        theirs[f"SigPy total variation, to {tolerance:.0e} of its limit: {steps} steps"] = functools.partial(
+            solve, steps
+        )
+    times = race(theirs | {"ours": lambda: reconstruct(k, samples, x, throw=False)}, repeats=3)
+    ours = times.pop("ours") / len(samples)
     rows = [
-        [f"SigPy total variation, {steps} steps, to 1e-4 of its limit", _ms(times["theirs"]), "1"],
-        [
-            "reconstruct, nothing given",
-            _ms(times["ours"] / 64),
-            f"{64 * times['theirs'] / times['ours']:.1f}",
-        ],
+        [name, _ms(t), f"{t / ours:.1f}"]
+        for name, t in ({"reconstruct, nothing given": ours} | times).items()
     ]
-    table("The automatic call", ["", "ms per signal", "times as fast"], rows)
+    table("The automatic call", ["", "ms per signal", "ratio"], rows)
 
 
 def large() -> None:
@@ -144,12 +143,15 @@ def large() -> None:
     runs = {
         str(m): functools.partial(reconstruct, *p, edges=EDGES, method=Hybrid()) for m, p in problems.items()
     }
-    times, rows = race(runs, repeats=5), []
+    jax.block_until_ready(runs["65536"]())
+    memory, times, rows = peak_memory(), race(runs, repeats=5), []
     for m, (_, _, x) in problems.items():
         error = abs(runs[str(m)]().values - examples.f2(x)).max()
         rows.append([m, _ms(times[str(m)]), f"{times[str(m)] / times['6554']:.1f}", f"{error:.1e}"])
     table(
-        f"Large problems: peak memory {peak_memory() / 1e9:.2f} GB", ["m", "ms", "ratio", "max error"], rows
+        f"Large problems: peak memory {memory / 1e9:.2f} GB, compilation included",
+        ["m", "ms", "ratio", "max error"],
+        rows,
     )
 
 
