@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks benchmarks
+.PHONY: demo test test-slow lint notebooks benchmarks
 
 demo: .venv/.has-base
 	$(BIN)/jaxrecon demo
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/.has-test
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: .venv/.has-dev .venv/.has-benchmark
 	$(BIN)/ruff check .

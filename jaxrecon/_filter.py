@@ -50,9 +50,8 @@ def adapt(
     if capped:
         cells = softmin(cells, jnp.full_like(cells, FAR))
     order = kappa[points.piece] * cells
-    return PointFilters(
-        points.position, order if smooth else jnp.floor(order), alpha[points.piece] * cells / (2 * m**2)
-    )
+    order = order if smooth else jnp.floor(order + 1e-10)  # an exact 3 must not be rounded to 2
+    return PointFilters(points.position, order, alpha[points.piece] * cells / (2 * m**2))
 
 
 def fold(

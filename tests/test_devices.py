@@ -75,6 +75,7 @@ def test_four_devices():
     finish(start(4))
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]

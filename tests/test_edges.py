@@ -39,6 +39,7 @@ def test_a_joint_search_finds_what_each_signal_alone_hides():
     close(found.jumps[:, 0], gains, 0.3)
 
 
+@pytest.mark.slow
 def test_gradients_by_implicit_differentiation():
     def summary(point):
         found = find_edges(*point)

@@ -60,6 +60,7 @@ def test_vmap_over_frequencies_samples_and_edges():
     )
 
 
+@pytest.mark.slow
 def test_vmap_makes_no_batched_lapack_call():
     """Two of those at once deadlock XLA's thread pool on a machine with two cores."""
     slope = jax.grad(lambda k: jaxrecon.reconstruct(k, Y, X).values.real.sum())

@@ -15,6 +15,7 @@ from jaxrecon import Filter, Hybrid, Layer, examples, sampling
 from .common import EDGES, K, Y, close, hybrid, rms
 
 
+@pytest.mark.slow
 def test_the_published_method_is_tuned_into_a_convergent_one():
     k, f = sampling.uniform(256), examples.f2
     tuned = jaxrecon.tune(Hybrid.published(256), k, f.samples(k), X, f(X), edges=EDGES)
@@ -24,6 +25,7 @@ def test_the_published_method_is_tuned_into_a_convergent_one():
     assert tuned.losses[-1] == pytest.approx(rms(values - f(X)) ** 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_tuning_helps_on_unseen_signals_with_targets_and_without():
     k = sampling.jittered(128)
     (y, truth), (unseen, expected) = (learning.family(k, 24, 30, seed) for seed in (0, 1))

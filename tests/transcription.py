@@ -24,7 +24,8 @@ def frame(frequencies, samples, x, n):
 def filtered(frequencies, samples, x, edges, n, alpha=1.0, kappa=1 / 15):
     m = round(abs(frequencies).max())
     d = abs(x[:, None] - np.array([0, *edges, 1])).min(axis=1, keepdims=True)
-    sigma = gammaincc(np.floor(kappa * d * m) + 1, alpha * d * m * (frequencies / m) ** 2 / 2)
+    order = np.floor(np.round(kappa * d * m, 9))  # at m = 512 two nodes of f2 have exactly 3
+    sigma = gammaincc(order + 1, alpha * d * m * (frequencies / m) ** 2 / 2)
     coefficients = (sigma * samples) @ np.linalg.pinv(omega(frequencies, n)).T
     return (coefficients * np.exp(2j * np.pi * np.outer(x, np.arange(-n, n + 1)))).sum(axis=1)
 
