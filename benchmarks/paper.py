@@ -27,7 +27,7 @@ def values(
     k = getattr(sampling, pattern)(m)
     edges = [*f.edges, 1.0, 1.0][:3]  # one shape, one compilation
     samples = examples.add_noise(f.samples(k), snr_db)
-    return np.real(reconstruct(k, samples, x, edges=edges, method=method).values)
+    return np.asarray(reconstruct(k, samples, x, edges=edges, method=method).values.real)
 
 
 def methods(n: int) -> dict[str, Method]:

@@ -13,7 +13,7 @@ X = (np.arange(500) + 0.5) / 500
 
 def away(x: Float[np.ndarray, " p"], edges: ArrayLike, margin: float) -> Bool[np.ndarray, " p"]:
     """Which points are more than `margin` from every edge."""
-    return (abs(x[:, None] - np.asarray(edges, float)[None, :]) > margin).all(axis=1)
+    return abs(np.subtract.outer(x, edges)).min(axis=1, initial=np.inf) > margin
 
 
 def errors(

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
-Frequencies, Samples, Image = (
-    Float[np.ndarray, " n"],
-    Complex[np.ndarray, "... n"],
-    Complex[np.ndarray, "... p"],
-)
+Frequencies = Float[np.ndarray, " n"]
+Samples = Complex[np.ndarray, "... n"]
+Image = Complex[np.ndarray, "... p"]
 
 
 def grid(pixels: int) -> Float[np.ndarray, " p"]:
