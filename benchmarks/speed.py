@@ -75,11 +75,9 @@ def stages() -> None:
 def batch() -> None:
     """A plan on 4096 signals, against FINUFFT."""
     host = examples.add_noise(np.tile(Y, (4096, 1)), 40)
-    samples, square, gridding = (
-        jnp.asarray(host),
-        jnp.ones((2048, 2048)),
-        rivals.finufft_plan(K, len(X), len(host)),
-    )
+    samples = jnp.asarray(host)
+    square = jnp.ones((2048, 2048))
+    gridding = rivals.finufft_plan(K, len(X), len(host))
     plans = {
         f"{type(method).__name__}(), {'real' if real else 'complex'}": jaxrecon.plan(
             K, X, edges=EDGES, method=method, real=real

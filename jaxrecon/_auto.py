@@ -101,11 +101,8 @@ def fit_model(
         variance = jnp.where(abs(jnp.log2(variance / old.variance)) < 0.1, old.variance, variance)
         # Gains count in units of the residual as this round weighted it, which may still be coloured.
         unit = jnp.maximum(unit, variance / spectrum.min())
-        degrees = _degrees(
-            basis,
-            jnp.zeros_like(unit, shape=z.shape).at[order].set(power(z) / unit)[: sizes.columns],
-            poor_fit,
-        )
+        gains = jnp.zeros_like(unit, shape=z.shape).at[order].set(power(z) / unit)
+        degrees = _degrees(basis, gains[: sizes.columns], poor_fit)
         # Early rounds weight wrongly, so degrees may not go for good; later they only grow.
         degrees = jnp.where(rounds < _FREE_ROUNDS, degrees, jnp.maximum(degrees, old.degrees))
         reach = jnp.ceil(m * jnp.minimum((last + 1.5) / bands.size, 1) ** 2)
@@ -191,9 +188,8 @@ def choose_filter(
     position = modes / count
     piece = (pieces.breaks[None, 1:-1] <= position[:, None]).sum(axis=1)
     zones = jnp.array([1, 3, 9, FAR], m.dtype)
-    zone = (zones[None, 1:] <= m * jnp.minimum(*pieces.distances(Points(position, piece)))[:, None]).sum(
-        axis=1
-    )
+    cells = m * jnp.minimum(*pieces.distances(Points(position, piece)))
+    zone = (zones[None, 1:] <= cells[:, None]).sum(axis=1)
     cut_offs = jnp.array(_CUT_OFFS, m.dtype)
     alphas, kappas = ALPHA * (cut_offs > 0), ALPHA / 2 * cut_offs**2
 

@@ -74,10 +74,7 @@ def find_edges(
         raise InputError(
             "With `joint`, give `samples` of shape (..., signals, N), and `weights` of shape (N,)."
         )
-    max_edges = max(
-        whole_number("max_edges", max_edges, 1, MAX_EDGES),
-        arguments.pieces or 0,
-    )
+    max_edges = max(whole_number("max_edges", max_edges, 1, MAX_EDGES), arguments.pieces or 0)
     found = _find(arguments, max_edges, bool(joint), bool(real))
     if throw:
         report(found.status, culprits(arguments, found.status, edges_name="guess"))
@@ -135,8 +132,6 @@ def _match(found: Edges, guess: Float[Array, " e"], domain: Float[Array, " 2"], 
         | flag(Status.BAD_EDGES, ~valid.all())
         | flag(Status.EDGE_NOT_FOUND, (inner & ~matched).any())
     )
-    locations, jumps = (
-        jnp.where(matched, found.locations[nearest], guess),
-        found.jumps[:, nearest] * matched[None],
-    )
+    locations = jnp.where(matched, found.locations[nearest], guess)
+    jumps = found.jumps[:, nearest] * matched[None]
     return Edges(locations, inner.sum(), jumps, status)

@@ -82,10 +82,8 @@ class JumpFit(eqx.Module):
         most = len(chosen) * (chosen.shape[1] - 2)
         coefficients, variances, residuals = smallest_size(leading, used.sum(), most, (1, 3))
         self.terms, self.phases = terms, phases
-        self.coefficients, self.variances = (
-            coefficients.reshape(-1, *chosen.shape),
-            variances.reshape(chosen.shape),
-        )
+        self.coefficients = coefficients.reshape(-1, *chosen.shape)
+        self.variances = variances.reshape(chosen.shape)
         self.residual, self.probes = residuals[:channels], residuals[channels:].reshape(-1, *phases.shape)
 
     @property

@@ -63,11 +63,9 @@ class Matrices(eqx.Module):
             sines = differences[:count] - differences[count:] if real else differences
             modes = Modes(jnp.arange(count), sampling.scale, given(sums), sines, waves)
         if (fit := analysis.polynomial) is not None:
-            polynomials, series, projector = (
-                jnp.eye(len(fit.triangle), dtype=sampling.m.dtype),
-                None,
-                fit.projector,
-            )
+            polynomials = jnp.eye(len(fit.triangle), dtype=sampling.m.dtype)
+            series = None
+            projector = fit.projector
             if analysis.frame is None:  # z may as well be the Legendre coefficients, which makes φ real
                 projector = solve(fit.triangle, projector, "upper")
             else:

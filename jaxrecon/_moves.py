@@ -35,13 +35,8 @@ class Nodes(eqx.Module):
     def cells(self, position: Float[Array, "*shape"], m: Float[Array, ""]) -> Float[Array, "*shape nodes"]:
         """How far each position is from each node; infinitely far from an empty place."""
         present = (self.orders > 0).at[:2].set(True)
-        return (
-            abs(
-                position[..., None]
-                - jnp.where(present, self.position, jnp.inf).reshape(*[1] * position.ndim, -1)
-            )
-            * m
-        )
+        places = jnp.where(present, self.position, jnp.inf).reshape(*[1] * position.ndim, -1)
+        return m * abs(position[..., None] - places)
 
 
 class Proposal(eqx.Module):
@@ -74,12 +69,10 @@ class Proposal(eqx.Module):
 
         spots = nodes.position[:, None] + jnp.array(TWIN_LAGS, m.dtype)[None] / m
         ahead = nodes.orders[:, None] + jnp.array([[1, 2]])
-        next_term = jnp.take_along_axis(evidence.terms[:, :BLUR], ahead, axis=1, fill_value=0).sum(
-            axis=1, keepdims=True
-        )
+        next_terms = jnp.take_along_axis(evidence.terms[:, :BLUR], ahead, axis=1, fill_value=0)
         settled = nodes.edge.at[:2].set(True) & ~nodes.fresh & (abs(evidence.theta) < 0.5)
         twins, merit = evidence.twins, evidence.twins / evidence.jump_level
-        promising = settled[:, None] & (merit > 1) & (twins > next_term)
+        promising = settled[:, None] & (merit > 1) & (twins > next_terms.sum(axis=1, keepdims=True))
         twins = jnp.where(promising & allowed(spots, twins, merit, 0.35), twins, 0)
 
         twin = twins.max() > _ECHO * gain.max()

@@ -59,9 +59,8 @@ class Objective(eqx.Module):
         """The loss, and the status bits that any signal has."""
         values, _, status = self.predict(method)
         bits = 1 << jnp.arange(31, dtype=status.dtype)
-        return self.loss(values, jnp.asarray(self.signals.targets)), bits @ (
-            status.reshape(-1, 1) & bits[None] != 0
-        ).any(axis=0).astype(bits.dtype)
+        present = (status.reshape(-1, 1) & bits[None] != 0).any(axis=0)
+        return self.loss(values, jnp.asarray(self.signals.targets)), bits @ present.astype(bits.dtype)
 
     def rows(self, index: Int[Array, " rows"]) -> "Objective":
         """The same for some of the signals."""
@@ -91,12 +90,10 @@ class Objective(eqx.Module):
         weights = self.options["weights"] if self.signals.weights is None else self.signals.weights
         weights = np.broadcast_to(weights, samples.shape)[:, None]
         shape = (len(samples), -(-_PROBES // len(samples)), samples.shape[1])
-        probes = (rng.normal(size=shape) + 1j * rng.normal(size=shape)) * np.sqrt(
-            safe_divide(0.5, jnp.asarray(weights))
-        )
-        rows = np.where(weights > 0, np.concatenate([samples[:, None], probes], axis=1), 0).astype(
-            samples.dtype
-        )
+        spread = np.sqrt(safe_divide(0.5, jnp.asarray(weights)))
+        probes = spread * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
+        rows = np.concatenate([samples[:, None], probes], axis=1, dtype=samples.dtype)
+        rows = np.where(weights > 0, rows, 0)
 
         count = samples.shape[1] * (2 if self.options["real"] else 1)
         pilot = Hybrid(0.0, 0.0, 0.0, modes=int(_PILOT_SHARE * min(m, count // 2)))
@@ -104,8 +101,7 @@ class Objective(eqx.Module):
         values, residual, _ = map(on_host, eqx.filter_jit(Objective.predict)(probed, pilot))
         left = residual**2 * (weights * abs(rows) ** 2).sum(axis=-1)
         level = np.sqrt(left[:, :1] / left[:, 1:].mean()) if noise is None else noise
-        scale = np.where(np.arange(rows.shape[1]) == 0, 1, level * np.ones((len(rows), 1)))[..., None].astype(
-            left.dtype
-        )
+        scale = np.ones_like(left)[..., None]
+        scale[:, 1:, 0] = level
         signals = self.signals._replace(samples=rows * scale, targets=values * scale)
         return dataclasses.replace(self, signals=signals, loss=risk)

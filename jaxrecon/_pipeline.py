@@ -116,11 +116,9 @@ class Analysis(eqx.Module):
 
     def __init__(self, method: Method, sampling: Sampling, pieces: Pieces, sizes: Sizes):
         self.polynomial = self.frame = self.inverse = None
-        self.weights, status, weights = (
-            sampling.weights,
-            flag(Status.BAD_METHOD, invalid(method)),
-            sampling.weights,
-        )
+        self.weights = sampling.weights
+        status = flag(Status.BAD_METHOD, invalid(method))
+        weights = sampling.weights
         if isinstance(method, FrameMethod):
             n, self.frame = modes_in_use(method, sampling), frame_system(method, sampling, sizes)
             status |= flag(Status.BAD_METHOD, (n < 0) | (n > (sizes.modes or 0)))
@@ -140,9 +138,8 @@ class Analysis(eqx.Module):
             self.polynomial = PolynomialFit(
                 Basis(pieces, degrees, sizes.degree, sizes.columns), sampling, weights, guarded
             )
-            status |= flag(Status.UNSTABLE, self.polynomial.unstable) | flag(
-                Status.BAD_METHOD, degrees.max() > sizes.degree
-            )
+            status |= flag(Status.UNSTABLE, self.polynomial.unstable)
+            status |= flag(Status.BAD_METHOD, degrees.max() > sizes.degree)
         self.status = status
 
     def __call__(self, samples: Complex[Array, "*batch n"]) -> Coefficients:
@@ -192,9 +189,8 @@ class Synthesis(eqx.Module):
             )
             points = jax.tree.map(lambda *parts: jnp.concatenate(parts), points, self.extrapolation.nodes)
             narrow = (pieces.widths > 0) & (pieces.widths <= 2 * delta)
-            status |= flag(Status.BAD_METHOD, degree > highest) | flag(
-                Status.UNSTABLE, self.extrapolation.growth > 1e5
-            )
+            status |= flag(Status.BAD_METHOD, degree > highest)
+            status |= flag(Status.UNSTABLE, self.extrapolation.growth > 1e5)
             status |= flag(Status.NARROW_PIECE, narrow.any() & (not smooth))
 
         alpha, kappa = (0.0, 0.0) if isinstance(method, Frame) else (method.alpha, method.kappa)

@@ -126,10 +126,8 @@ class Search(eqx.Module):
         # The two ends have the same terms if the frequencies lie on a grid of spacing 1.
         distinct = abs((kept * turn(self.sampling.frequencies)).sum()) < (1 - epsilon(m) ** 0.4) * kept.sum()
         position = jnp.zeros(max_edges + 2, m.dtype).at[:2].set(jnp.array([-0.5, 0.5], m.dtype))
-        orders, no = (
-            jnp.zeros(len(position), int).at[:2].set(jnp.array([1, distinct])),
-            jnp.zeros(len(position), bool),
-        )
+        orders = jnp.zeros(len(position), int).at[:2].set(jnp.array([1, distinct]))
+        no = jnp.zeros(len(position), bool)
         flat = Noise(jnp.ones(self.bands.size, m.dtype), jnp.ones(len(self.samples), m.dtype))
         noise = self._gauge(flat, power(self.samples) * self.weights[None], kept.astype(m.dtype))
         return State(

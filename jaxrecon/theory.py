@@ -104,9 +104,8 @@ def _rates(constants: FrameConstants, alpha: float, kappa: float, analyticity: f
             f"kappa / alpha <= {constants._share**2 / 2:.4g} for this pattern: lower `kappa`."
         )
     theta = alpha * constants._share**2 / (2 * kappa)
-    return min(kappa * math.log(analyticity), 1 / (4 * alpha) - kappa * _SILVER), (
-        theta - 1 - math.log(theta)
-    ) * kappa
+    mollified = min(kappa * math.log(analyticity), 1 / (4 * alpha) - kappa * _SILVER)
+    return mollified, (theta - 1 - math.log(theta)) * kappa
 
 
 def filter_bound(
@@ -125,14 +124,11 @@ def filter_bound(
     how far f continues into the complex plane.
     """
     _positive(distance=distance)
-    (mollified, framed), cells = (
-        _rates(constants, alpha, kappa, analyticity),
-        constants.m * np.asarray(distance),
-    )
+    mollified, framed = _rates(constants, alpha, kappa, analyticity)
+    cells = constants.m * np.asarray(distance)
     size = (1 + 2 * constants.upper / constants.lower) * (2 * constants._share * constants.m + 1)
-    return constants.m**2.25 * np.exp(-mollified * cells) + size * np.exp(-framed * cells) / np.sqrt(
-        2 * np.pi * kappa * cells
-    )
+    frame_error = size * np.exp(-framed * cells) / np.sqrt(2 * np.pi * kappa * cells)
+    return constants.m**2.25 * np.exp(-mollified * cells) + frame_error
 
 
 def extrapolation_degree(error: float, rho: float, *, size: float = 1.0) -> int:
@@ -188,10 +184,8 @@ def best_delta(
     rate, m = min(_rates(constants, alpha, kappa, analyticity)), constants.m
     _positive(width=width, **{"rho - width/2": rho - width / 2})
     # ε < 1 above the first, and r* < 1 below the second.
-    low, high = (
-        2.25 * math.log(m) / max(rate * m, 1e-300),
-        min(width, (math.sqrt(2 * rho) - math.sqrt(width)) ** 2),
-    )
+    low = 2.25 * math.log(m) / max(rate * m, 1e-300)
+    high = min(width, (math.sqrt(2 * rho) - math.sqrt(width)) ** 2)
     if low >= high:
         raise InputError(f"With m = {m} the bound is above 1 for every delta: raise m, `width` or `rho`.")
 

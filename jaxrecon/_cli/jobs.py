@@ -7,12 +7,10 @@ import jax
 import numpy as np
 
 from .. import _tune, examples, files, sampling
-from .._arguments import gather
 from .._batches import chunks
 from .._edges import Edges, find_edges
 from .._errors import InputError
 from .._methods import Auto, Frame, Hybrid, Method
-from .._problem import check_values
 from .._reconstruct import reconstruct
 from .._status import Status
 from ..files._arrays import open_archive
@@ -32,17 +30,7 @@ def edges(
     search = {"guess": guess, "max_edges": Auto().max_edges if max_edges is None else max_edges}
     with source.open() as (data, options):
         k, batch = data.frequencies, data.samples.shape[:-1]
-        samples = data.samples if batch else data.samples[:][None]
-        check_values(
-            gather(
-                k,
-                samples=None if batch else samples[0],
-                edges=guess,
-                domain=source.domain,
-                weights=data.weights,
-            ),
-            source.real,
-        )
+        samples = source.checked_batch(data, guess)
         if joint:
             shared = jax.device_get(joint_edges(data, options, **search))
             locations, count, status = (

@@ -8,12 +8,10 @@ import jax
 import numpy as np
 
 from .. import files
-from .._arguments import gather
 from .._batches import chunks
 from .._edges import Edges, find_edges
 from .._errors import InputError
 from .._methods import Auto, Frame, Method
-from .._problem import check_values
 from .._reconstruct import Result, reconstruct
 from ..files._disk import check_size
 from ..files._method import describe
@@ -48,25 +46,13 @@ def run(
             "domain": source.domain,
             "real": source.real,
             "units": source.units,
-        }
-        settings |= {
             "sign": source.sign,
             "edges": search.edges,
             "joint": search.joint,
             "weighted": bool(source.weights),
         }
         with writing(path, (*batch, len(x)), float if source.real else complex, settings) as output:
-            samples = data.samples if batch else data.samples[:][None]
-            check_values(
-                gather(
-                    k,
-                    samples=None if batch else samples[0],
-                    edges=search.edges,
-                    domain=source.domain,
-                    weights=data.weights,
-                ),
-                source.real,
-            )
+            samples = source.checked_batch(data, search.edges)
             edges, flags = _shared_edges(data, search, method, options)
             # A CPU takes such signals one by one anyway, and one shape means one cached compilation.
             singly = (edges is None or isinstance(method, Auto)) and jax.default_backend() == "cpu"
@@ -131,10 +117,8 @@ def _joined(parts: list[dict[str, np.ndarray]], end: float, batch: tuple[int, ..
     for name in parts[0]:
         blocks = [part[name] for part in parts]
         if blocks[0].ndim > max(len(batch), 1):
-            width, fill = (
-                max(block.shape[-1] for block in blocks),
-                {"edges": end, "chosen_degree": -1}.get(name, 0),
-            )
+            width = max(block.shape[-1] for block in blocks)
+            fill = {"edges": end, "chosen_degree": -1}.get(name, 0)
             blocks = [
                 np.pad(b, [(0, 0)] * (b.ndim - 1) + [(0, width - b.shape[-1])], constant_values=fill)
                 for b in blocks

@@ -55,6 +55,18 @@ class Source:
         ) as data:
             yield data, {"domain": self.domain, "real": self.real, "weights": data.weights}
 
+    def checked_batch(self, data: files.Samples, edges: list[float] | None) -> Any:
+        """The samples as a batch. What would spoil every signal raises now, with its index."""
+        from .._arguments import gather
+        from .._problem import check_values
+
+        single = data.samples[:] if len(data.samples.shape) == 1 else None
+        arguments = gather(
+            data.frequencies, samples=single, edges=edges, domain=self.domain, weights=data.weights
+        )
+        check_values(arguments, self.real)
+        return data.samples if single is None else single[None]
+
     def grid(self, points: int) -> np.ndarray:
         """The midpoints of equal cells."""
         return self.domain[0] + (self.domain[1] - self.domain[0]) * (np.arange(points) + 0.5) / points
