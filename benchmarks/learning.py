@@ -24,9 +24,8 @@ def family(
 ) -> tuple[Complex[np.ndarray, "b n"], Float[np.ndarray, "b p"]]:
     """Noisy samples of random signals with jumps at `EDGES`, and their true values."""
     signals = [examples.random_signal(EDGES, seed=1000 * seed + i) for i in range(count)]
-    return examples.add_noise([f.samples(k) for f in signals], snr_db, seed=seed), np.array(
-        [f(X) for f in signals]
-    )
+    samples = examples.add_noise([f.samples(k) for f in signals], snr_db, seed=seed)
+    return samples, np.array([f(X) for f in signals])
 
 
 def train(model: Any, loss: Callable[[Any, PRNGKeyArray], Array], rate: float, steps: int) -> Any:
@@ -69,10 +68,8 @@ def network_error(method: jaxrecon.Method, steps: int = 400) -> float:
         return jnp.mean((jax.vmap(model)(data[0]) - data[1]) ** 2)
 
     seen, unseen = family(k, 16, 30, 0), family(k, 16, 30, 1)
-    return (
-        float(eqx.filter_jit(loss)(train(model, lambda model, _: loss(model, seen), 0.02, steps), unseen))
-        ** 0.5
-    )
+    trained = train(model, lambda model, _: loss(model, seen), 0.02, steps)
+    return float(eqx.filter_jit(loss)(trained, unseen)) ** 0.5
 
 
 def sampling_errors(steps: int = 400) -> tuple[float, float]:
