@@ -147,7 +147,7 @@ def _divide(
     if stated is not None:
         return variance, stated, last, (last >= bands.top) & (level > _NEGLIGIBLE)
     # Noise is level over the upper half of the band and even over the domain. What is not is signal.
-    signal = ((last + 1) ** 2 > bands.size**2 / 2) | _localised(sampling, residual, bands.index == bands.top)
+    signal = ((last + 1) ** 2 > bands.size**2 / 2) | _localised(sampling, residual, freedom, bands)
     signal |= level > 4 * ceiling
     signal &= level > rounding
     variance = jnp.where(signal, level * epsilon(level) ** 0.5 + rounding, variance)
@@ -155,9 +155,10 @@ def _divide(
 
 
 def _localised(
-    sampling: Sampling, residual: Complex[Array, " n"], band: Bool[Array, " n"]
+    sampling: Sampling, residual: Complex[Array, " n"], freedom: Float[Array, " n"], bands: Bands
 ) -> Bool[Array, ""]:
-    """Whether this band of the residual comes from a small part of the domain, as noise does not."""
+    """Whether the top band of the residual comes from a small part of the domain, as noise does not."""
+    band = bands.index == bands.top
     size, count = len(residual), (band & (sampling.weights > 0)).sum(dtype=sampling.m.dtype)
     sides = jnp.stack([band & (sampling.frequencies > 0), band & (sampling.frequencies < 0)])
     image = power(
@@ -171,7 +172,10 @@ def _localised(
         return 0.5 - safe_divide(-jnp.expm1(-shares).sum(), shares.sum())
 
     limit = jnp.maximum(0.6 / jnp.sqrt(count), 0.04)
-    return ((uneven(image, size) > limit) | (uneven(spectrum, count) > 1.5 * limit)) & (spectrum.sum() > 0)
+    # A fit takes its share of the noise from beside the edges, and the holes make noise look uneven.
+    taken = 1 - safe_divide((freedom * band).sum(), count)
+    patchy = uneven(image, size) > limit + taken / (4 - 2 * taken)
+    return (patchy | (uneven(spectrum, count) > 1.5 * limit)) & (spectrum.sum() > 0)
 
 
 def choose_filter(

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from ._arguments import Arguments, Numbers, as_array, culprits, gather, whole_number
+from ._arguments import Arguments, Numbers, culprits, gather, whole_number
+from ._cores import across_cores
 from ._errors import InputError
 from ._methods import MAX_EDGES
 from ._numerics import each, pinned
@@ -17,6 +18,7 @@ from ._search import Search
 from ._status import Status, flag, report
 
 _ROUGHEST = 0.05  # how far off a guess may be, as a fraction of the domain, if that is over 4 cells
+_WIDTH = 20  # about how many numbers the search takes, per edge and sample
 
 
 class Edges(eqx.Module):
@@ -68,14 +70,14 @@ def find_edges(
     arguments = gather(
         frequencies, samples=samples, edges=guess, domain=domain, weights=weights, edges_name="guess"
     )
-    if joint and (
-        np.ndim(as_array("samples", samples, complex_ok=True)) < 2 or np.ndim(arguments.weights) > 1
-    ):
+    shape = np.shape(arguments.samples)
+    if joint and (len(shape) < 2 or np.ndim(arguments.weights) > 1):
         raise InputError(
             "With `joint`, give `samples` of shape (..., signals, N), and `weights` of shape (N,)."
         )
     max_edges = max(whole_number("max_edges", max_edges, 1, MAX_EDGES), arguments.pieces or 0)
-    found = _find(arguments, max_edges, bool(joint), bool(real))
+    batch, width = shape[: -2 if joint else -1], _WIDTH * max_edges * shape[-1]
+    found = across_cores(_find, arguments, max_edges, bool(joint), bool(real), batch=batch, width=width)
     if throw:
         report(found.status, culprits(arguments, found.status, edges_name="guess"))
     return found
@@ -99,7 +101,7 @@ def _find(arguments: Arguments, max_edges: int, joint: bool, real: bool) -> Edge
         return Edges(found.locations, found.count, jumps if joint else jumps[0], status)
 
     weights = jnp.broadcast_to(arguments.weights, (*batch, samples.shape[-1]))
-    return each(one, (samples, weights), batch, 20 * max_edges * samples.shape[-1])
+    return each(one, (samples, weights), batch, _WIDTH * max_edges * samples.shape[-1])
 
 
 def search(

@@ -59,7 +59,8 @@ def safe_divide(a: Inexact[ArrayLike, "..."], b: Float[Array, "..."]) -> Inexact
 def turn(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """exp(2πi cycles), with whole turns removed first to keep the digits."""
     angle = 2 * np.pi * (cycles - jnp.round(cycles))
-    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+    # XLA takes sines to be cheap, and without the barrier works them out again for each use.
+    return jax.lax.optimization_barrier(jax.lax.complex(jnp.cos(angle), jnp.sin(angle)))
 
 
 def smoothstep(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -127,8 +128,13 @@ def each(function: Callable[[PyTree], PyTree], items: PyTree, batch: tuple[int, 
     if jax.default_backend() == "cpu":
         results = jax.lax.map(function, rows)
     else:
-        results = in_blocks(jax.vmap(function), rows, max(1, (1 << 26) // width))
+        results = in_blocks(jax.vmap(function), rows, items_at_once(width))
     return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)
+
+
+def items_at_once(width: int) -> int:
+    """How many items, whose work takes about `width` numbers each, fit in memory together."""
+    return max(1, (1 << 26) // width)
 
 
 def block_rows(width: int) -> int:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from ._arguments import Arguments, Numbers, culprits, gather
 from ._auto import choose_filter, fit_model
+from ._cores import across_cores
 from ._edges import search
 from ._methods import Auto, Frame, Method, PiecewisePolynomial, check_shapes, edge_limit, invalid, replace
 from ._numerics import concrete, each, pinned
@@ -84,7 +85,11 @@ def reconstruct(
     arguments = gather(frequencies, samples=samples, x=x, edges=edges, domain=domain, weights=weights)
     check_shapes(method, arguments.pieces)
     sizes = sizes_for(method, arguments, bool(real), matrix_free)
-    result = _run(arguments, method, sizes, bool(real))
+    if edges is None:
+        batch, width = np.shape(arguments.samples)[:-1], _width(arguments, sizes)
+        result = across_cores(_run, arguments, method, sizes, bool(real), batch=batch, width=width)
+    else:
+        result = _run(arguments, method, sizes, bool(real))
     if throw:
         report(result.status, culprits(arguments, result.status))
     if not isinstance(method, Auto):
@@ -121,11 +126,17 @@ def _run(arguments: Arguments, method: Method, sizes: Sizes, real: bool) -> Resu
 
     if arguments.edges is not None and weights.ndim == 1 and not isinstance(method, Auto):
         return solve((samples, weights))  # one operator serves the whole batch
-    items, count = (samples, jnp.broadcast_to(weights, samples.shape)), samples.shape[-1]
-    result = each(solve, items, samples.shape[:-1], count * (sizes.columns + min(count, 4096)))
+    items = samples, jnp.broadcast_to(weights, samples.shape)
+    result = each(solve, items, samples.shape[:-1], _width(arguments, sizes))
     if arguments.edges is None:
         return result
     return dataclasses.replace(result, edges=result.edges[(0,) * (samples.ndim - 1)])
+
+
+def _width(arguments: Arguments, sizes: Sizes) -> int:
+    """About how many numbers the work on one signal takes."""
+    count = np.size(arguments.frequencies)
+    return count * (sizes.columns + min(count, 4096))
 
 
 def _automatic(
