@@ -87,13 +87,14 @@ def fit_model(
         z = ((samples * root).conj() @ q).conj()
         fitted = jnp.where(chosen[order], z, 0)
         clean = samples * root - q @ fitted
-        spike = order >= sizes.columns
-        misfit = jnp.where(spike, substitute(r, fitted, "upper"), 0) @ columns[order] * root
-        # The method that is chosen has no spikes, so if they explain much, that is remainder.
         freedom = (root > 0) * jnp.maximum(1 - power(q) @ chosen[order].astype(m.dtype), 0.05)
         unit = safe_divide(power(clean).sum(), freedom.sum())
-        blurred = power(jnp.where(spike, fitted, 0)).sum() > power(clean).sum()
-        residual = (clean + blurred * misfit) * jnp.sqrt(spectrum)
+        # The method that is chosen has no spikes, so if they are real and explain much, that is remainder.
+        places = jnp.argsort(order)[sizes.columns :]
+        heights, significance = _coefficients(r, z, chosen[order], places)
+        blurred = significance.max(initial=0) > 3 * _COST * unit
+        blurred &= power(fitted[places]).sum() > power(clean).sum()
+        residual = (clean + blurred * (heights @ columns[sizes.columns :]) * root) * jnp.sqrt(spectrum)
 
         variance, level, last, poor_fit = _divide(sampling, bands, residual, freedom, stated, ceiling)
         new = jnp.clip(bands.spectrum(power(residual), freedom) / variance, 2, epsilon(m) ** -1.7)
@@ -119,6 +120,15 @@ def fit_model(
     )
     state = start, jnp.array(0), jnp.array(False)
     return jax.lax.while_loop(lambda state: ~state[2] & (state[1] < _ROUNDS), step, state)[0]
+
+
+def _coefficients(
+    r: Complex[Array, "k k"], z: Complex[Array, " k"], chosen: Bool[Array, " k"], places: Int[Array, " j"]
+) -> tuple[Complex[Array, " j"], Float[Array, " j"]]:
+    """The coefficients at these places in the fit of the chosen columns, and the loss without each."""
+    rows = substitute(r.T, jax.nn.one_hot(places, len(z), dtype=r.dtype), "lower") * chosen[None, :]
+    coefficients = rows @ z
+    return coefficients, safe_divide(power(coefficients), power(rows).sum(axis=1))
 
 
 def _degrees(basis: Basis, gains: Float[Array, " k"], poor_fit: Bool[Array, ""]) -> Int[Array, " pieces"]:
@@ -147,7 +157,7 @@ def _divide(
     if stated is not None:
         return variance, stated, last, (last >= bands.top) & (level > _NEGLIGIBLE)
     # Noise is level over the upper half of the band and even over the domain. What is not is signal.
-    signal = ((last + 1) ** 2 > bands.size**2 / 2) | _localised(sampling, residual, freedom, bands)
+    signal = ((last + 1) ** 2 > bands.size**2 / 2) | _localised(sampling, residual, bands.index == bands.top)
     signal |= level > 4 * ceiling
     signal &= level > rounding
     variance = jnp.where(signal, level * epsilon(level) ** 0.5 + rounding, variance)
@@ -155,10 +165,9 @@ def _divide(
 
 
 def _localised(
-    sampling: Sampling, residual: Complex[Array, " n"], freedom: Float[Array, " n"], bands: Bands
+    sampling: Sampling, residual: Complex[Array, " n"], band: Bool[Array, " n"]
 ) -> Bool[Array, ""]:
-    """Whether the top band of the residual comes from a small part of the domain, as noise does not."""
-    band = bands.index == bands.top
+    """Whether this band of the residual comes from a small part of the domain, as noise does not."""
     size, count = len(residual), (band & (sampling.weights > 0)).sum(dtype=sampling.m.dtype)
     sides = jnp.stack([band & (sampling.frequencies > 0), band & (sampling.frequencies < 0)])
     image = power(
@@ -172,10 +181,7 @@ def _localised(
         return 0.5 - safe_divide(-jnp.expm1(-shares).sum(), shares.sum())
 
     limit = jnp.maximum(0.6 / jnp.sqrt(count), 0.04)
-    # A fit takes its share of the noise from beside the edges, and the holes make noise look uneven.
-    taken = 1 - safe_divide((freedom * band).sum(), count)
-    patchy = uneven(image, size) > limit + taken / (4 - 2 * taken)
-    return (patchy | (uneven(spectrum, count) > 1.5 * limit)) & (spectrum.sum() > 0)
+    return ((uneven(image, size) > limit) | (uneven(spectrum, count) > 1.5 * limit)) & (spectrum.sum() > 0)
 
 
 def choose_filter(

@@ -55,6 +55,24 @@ def test_random_signals_get_their_count():
     )
 
 
+def test_the_noise_is_gauged_however_many_edges_there_are():
+    clean = np.array([f.samples(K) for f in random_signals(22, M, seed=3)])
+    expected = 0.01 * np.sqrt(np.mean(abs(clean) ** 2, axis=1))
+    assert np.asarray(run(examples.add_noise(clean, 40)).noise) == pytest.approx(expected, rel=0.2)
+
+
+def test_a_batch_is_its_signals_in_order():
+    signals = random_signals(6, M, seed=5)
+    samples = np.array([f.samples(K) for f in signals]).reshape(2, 3, -1)
+    weights = np.ones(samples.shape)
+    samples[1, 0, 400], weights[1, 0, 400] = np.nan, 0
+    samples[0, 2, 7] = np.nan
+    result = run(samples, weights=weights, throw=False)
+    assert (np.asarray(result.status) & Status.ERROR).tolist() == [[0, 0, Status.BAD_SAMPLES], [0, 0, 0]]
+    for index in (0, 1, 3, 4, 5):
+        close(result.values[divmod(index, 3)], signals[index](X), 1e-7)
+
+
 def test_smooth_signals_and_noise_get_no_edge():
     smooth = [
         Piecewise([f]).samples(K)
