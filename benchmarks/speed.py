@@ -112,9 +112,10 @@ def _product_flops(jaxpr: Any) -> int:
 
 
 def automatic() -> None:
-    """64 signals with 0 to 10 unknown edges at 40 dB, m = 256, against total variation."""
+    """64 signals with 0 to 10 unknown edges, m = 256, against total variation at 40 dB."""
     k, x = sampling.jittered(256), rivals.grid(513)
-    samples = examples.add_noise([f.samples(k) for f in random_signals(64, 256)], 40)
+    clean = np.array([f.samples(k) for f in random_signals(64, 256)])
+    samples = examples.add_noise(clean, 40)
     solve = functools.partial(rivals.total_variation, k, samples[2], 513, 0.03)  # its most accurate weight
     limit, steps, theirs = solve(5000), 50, {}
     for tolerance in (1e-4, 1e-8):
@@ -123,12 +124,13 @@ def automatic() -> None:
         theirs[f"SigPy total variation, to {tolerance:.0e} of its limit: {steps} steps"] = functools.partial(
             solve, steps
         )
-    times = race(theirs | {"ours": lambda: reconstruct(k, samples, x, throw=False)}, repeats=3)
-    ours = times.pop("ours") / len(samples)
-    rows = [
-        [name, _ms(t), f"{t / ours:.1f}"]
-        for name, t in ({"reconstruct, nothing given": ours} | times).items()
-    ]
+    ours = {
+        f"reconstruct, {name}": functools.partial(reconstruct, k, y, x, throw=False)
+        for name, y in {"40 dB": samples, "clean": clean}.items()
+    }
+    times = race(ours | theirs, repeats=5)
+    times |= {name: times[name] / len(samples) for name in ours}
+    rows = [[name, _ms(t), f"{t / times['reconstruct, 40 dB']:.1f}"] for name, t in times.items()]
     table("The automatic call", ["", "ms per signal", "ratio"], rows)
 
 
@@ -159,12 +161,12 @@ def large_edges() -> None:
     run = functools.partial(jaxrecon.find_edges, k, examples.f2.samples(k))
     found = run()
     row = [
-        _ms(seconds(run)),
+        f"{seconds(run):.1f}",
         found.count,
         f"{abs(found.locations[:2] - EDGES).max():.1e}",
         f"{peak_memory() / 1e9:.2f}",
     ]
-    table("Edges at m = 65,536", ["ms", "count", "error", "peak GB"], [row])
+    table("Edges at m = 65,536", ["s", "count", "error", "peak GB"], [row])
 
 
 def gradient() -> None:

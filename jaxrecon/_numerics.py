@@ -59,8 +59,7 @@ def safe_divide(a: Inexact[ArrayLike, "..."], b: Float[Array, "..."]) -> Inexact
 def turn(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     """exp(2πi cycles), with whole turns removed first to keep the digits."""
     angle = 2 * np.pi * (cycles - jnp.round(cycles))
-    # XLA takes sines to be cheap, and without the barrier works them out again for each use.
-    return jax.lax.optimization_barrier(jax.lax.complex(jnp.cos(angle), jnp.sin(angle)))
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
 def smoothstep(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

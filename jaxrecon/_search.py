@@ -103,7 +103,9 @@ class Search(eqx.Module):
         root = safe_sqrt(self.weights / self._variance(state.noise))
         terms = Terms(m / jnp.where(root > 0, frequencies, m), root, 8 if epsilon(m) < 1e-10 else 4)
         samples = self.samples * jnp.outer(jax.lax.rsqrt(state.noise.levels), root)
-        return JumpFit(terms, turn(-jnp.outer(position, frequencies)), samples, state.nodes.orders, probes)
+        # XLA takes sines to be cheap, and without the barrier works them out again for each use.
+        phases = jax.lax.optimization_barrier(turn(-jnp.outer(position, frequencies)))
+        return JumpFit(terms, phases, samples, state.nodes.orders, probes)
 
     def _evidence(self, state: State, fit: JumpFit) -> Evidence:
         nodes, rounding = state.nodes, self._rounding / state.noise.levels.max() / self._variance(state.noise)
