@@ -102,6 +102,7 @@ def main() -> None:
 
     f, k, start = examples.f2, sampling.uniform(256), Hybrid.published(256)
     tuned = jaxrecon.tune(start, k, f.samples(k), X, f(X), edges=EDGES).method
+    assert isinstance(tuned, Hybrid)
     name = f"published, f2: to δ = {tuned.delta:.3f}, α = {tuned.alpha:.1f}, κ = {tuned.kappa:.2f}"
     rows = {name: [errors(values(k, f.samples(k), m), f)[0] for m in (start, tuned)]}
     k = sampling.jittered(128)

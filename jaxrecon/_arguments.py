@@ -37,6 +37,11 @@ class Arguments(NamedTuple):
         return None if self.edges is None else np.size(self.edges) + 1
 
     @property
+    def batch(self) -> tuple[int, ...]:
+        """The shape in front of the samples' last axis."""
+        return () if self.samples is None else np.shape(self.samples)[:-1]
+
+    @property
     def points(self) -> int:
         """How many points there are."""
         return 0 if self.x is None else np.size(self.x)

@@ -70,13 +70,13 @@ def find_edges(
     arguments = gather(
         frequencies, samples=samples, edges=guess, domain=domain, weights=weights, edges_name="guess"
     )
-    shape = np.shape(arguments.samples)
-    if joint and (len(shape) < 2 or np.ndim(arguments.weights) > 1):
+    if joint and (not arguments.batch or np.ndim(arguments.weights) > 1):
         raise InputError(
             "With `joint`, give `samples` of shape (..., signals, N), and `weights` of shape (N,)."
         )
     max_edges = max(whole_number("max_edges", max_edges, 1, MAX_EDGES), arguments.pieces or 0)
-    batch, width = shape[: -2 if joint else -1], _WIDTH * max_edges * shape[-1]
+    batch = arguments.batch[:-1] if joint else arguments.batch
+    width = _WIDTH * max_edges * np.size(arguments.frequencies)
     found = across_cores(_find, arguments, max_edges, bool(joint), bool(real), batch=batch, width=width)
     if throw:
         report(found.status, culprits(arguments, found.status, edges_name="guess"))

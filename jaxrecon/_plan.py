@@ -64,6 +64,8 @@ class Plan(eqx.Module):
             noise: the rms of independent, circular complex noise in a sample of weight 1. With
                 the default, the result is the noise amplification.
         """
+        if (known := concrete(noise)) is not None and (known < 0).any():
+            raise InputError(f"`noise` is {known}: give an rms, which is not negative.")
         return noise * _amplification(self)
 
 
@@ -82,7 +84,7 @@ def plan(
 
     `plan(frequencies, x, ...)(samples)` equals `reconstruct(frequencies, samples, x, ...).values`.
     The arguments are those of `reconstruct`, but the default method is `Hybrid()`, and there are
-    no samples to find edges or choose settings from.
+    no samples to find edges or choose settings from: without `edges`, the signals have none.
 
     >>> from jaxrecon import examples, sampling
     >>> k = sampling.jittered(64)

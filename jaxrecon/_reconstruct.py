@@ -86,7 +86,7 @@ def reconstruct(
     check_shapes(method, arguments.pieces)
     sizes = sizes_for(method, arguments, bool(real), matrix_free)
     if edges is None:
-        batch, width = np.shape(arguments.samples)[:-1], _width(arguments, sizes)
+        batch, width = arguments.batch, _width(arguments, sizes)
         result = across_cores(_run, arguments, method, sizes, bool(real), batch=batch, width=width)
     else:
         result = _run(arguments, method, sizes, bool(real))

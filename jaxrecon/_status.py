@@ -48,7 +48,7 @@ _MESSAGES = {
     Status.BAD_SAMPLES: "`samples` must be finite: remove the entry or give it weight 0.",
     Status.BAD_POINTS: "`x` must be finite: remove the entry.",
     Status.BAD_EDGES: "`edges` must be finite and lie in `domain`: give both in the units of `x`.",
-    Status.BAD_DOMAIN: "`domain` must be finite and increasing: give (a, b) with a < b.",
+    Status.BAD_DOMAIN: "`domain` must be finite and increasing, even once rounded: give (a, b) with a < b.",
     Status.BAD_WEIGHTS: "`weights` must be finite, not negative and not all 0: use 0 to drop a sample.",
     Status.BAD_METHOD: (
         "`method` has a setting that is negative, not finite, or too large for the samples: "

@@ -40,6 +40,20 @@ def test_with_no_further_argument(run):
     assert imread("out.png").std() > 0
 
 
+def test_a_bad_signal_has_no_say_in_joint_edges(run):
+    samples = np.array([Y, 2 * Y, 3 * Y])
+    samples[1, 4] = np.nan
+    np.savez("coils.npz", frequencies=K, samples=samples)
+    output = run("edges coils.npz --joint", code=1)
+    assert "signal 1:" in output.err
+    assert [line.split()[-1] for line in output.out.splitlines() if line.startswith("1")] == ["failed"]
+    run("reconstruct coils.npz -o out.npz --joint --method hybrid --plot out.png", code=1)
+    with np.load("out.npz") as out:
+        close(out["edges"], EDGES, 1e-9)
+        close(out["values"][2], 3 * examples.f2(out["x"]), 1e-6)
+        assert np.isnan(out["values"][1]).all()
+
+
 def test_a_table_in_other_conventions(run):
     k = K / 4
     y = 4 * Y * np.exp(2j * np.pi * k)

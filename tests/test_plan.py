@@ -83,6 +83,8 @@ def test_error_bars_match_the_scatter(real):
     operator = jaxrecon.plan(K, X, edges=EDGES, real=real, weights=weights)
     noise = np.random.default_rng(0).normal(size=(1000, len(K), 2)) @ [1, 1j] * 0.01 / np.sqrt(2 * weights)
     np.testing.assert_allclose(np.std(operator(Y + noise), axis=0), operator.error_bars(0.01), rtol=0.1)
+    with pytest.raises(jaxrecon.InputError, match="noise"):
+        operator.error_bars(-1.0)
 
 
 def test_matrix_free_gradients_equal_dense_ones():

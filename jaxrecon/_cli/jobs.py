@@ -32,11 +32,9 @@ def edges(
         k, batch = data.frequencies, data.samples.shape[:-1]
         samples = source.checked_batch(data, guess)
         if joint:
-            shared = jax.device_get(joint_edges(data, options, **search))
-            locations, count, status = (
-                np.broadcast_to(a, batch + a.shape) for a in (shared.locations, shared.count, shared.status)
-            )
-            found: Any = Edges(locations, count, shared.jumps.reshape(locations.shape), status)  # pyright: ignore[reportArgumentType]
+            shared = joint_edges(data, options, **search)
+            locations, count = (np.broadcast_to(a, batch + a.shape) for a in (shared.locations, shared.count))
+            found: Any = Edges(locations, count, shared.jumps.reshape(locations.shape), shared.status)  # pyright: ignore[reportArgumentType]
         else:
             parts = [
                 find_edges(k, chunk, throw=False, **options, **search)

@@ -57,6 +57,8 @@ def signals(
         )
         if values is not None:
             panel.plot(x, part(values[row]), color=_BLUE, lw=1.3, label="jaxrecon")
+        if np.isnan(fourier[row]).all():
+            panel.set_title("failed")
         for edge in edges[row][edges[row] < source.domain[1]]:
             panel.axvline(edge, color=_ORANGE, lw=0.9, ls=":", label="edge")
         panel.set_ylabel(f"signal {label(index)}\n" * bool(batch) + ("Re f" if nearly_real else "|f|"))

@@ -1,5 +1,6 @@
 """`jaxrecon reconstruct`: a file goes through the library, chunk by chunk."""
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from .._edges import Edges, find_edges
 from .._errors import InputError
 from .._methods import Auto, Frame, Method
 from .._reconstruct import Result, reconstruct
+from .._status import Status
 from ..files._disk import check_size
 from ..files._method import describe
 from ..files._results import details, writing
@@ -70,7 +72,8 @@ def run(
             output.arrays |= arrays | {"x": x}
             code = announce(arrays["status"])
             shown = plots.first_signals(output.values)
-        print(plain(f"Wrote {path}: {_summary(arrays, source.domain[1])}, at {len(x)} points."))
+        start, end = source.domain
+        print(plain(f"Wrote {path}: {_summary(arrays, end)}, at {len(x)} points on [{start:g}, {end:g}]."))
         if plot is not None:
             plain_fourier = reconstruct(
                 k, plots.first_signals(data.samples), x, method=Frame(), throw=False, **options
@@ -83,17 +86,19 @@ def run(
 
 
 def joint_edges(data: files.Samples, options: dict[str, Any], **search: Any) -> Edges:
-    """The edges that all signals share. A signal with a bad sample has no say."""
+    """The edges that all signals share, with a status for each. One with a bad sample has no say."""
     check_size("The batch", data.samples.shape, "--joint is for the coils of one scan", _JOINT_ENTRIES)
     rows = data.samples[:].reshape(-1, len(data.frequencies))
     good = (np.isfinite(rows) | (False if data.weights is None else data.weights == 0)).all(axis=1)
     rows = np.where(good[:, None] | ~good.any(), rows, 0)
-    return find_edges(data.frequencies, rows, joint=True, throw=False, **options, **search)
+    found = jax.device_get(find_edges(data.frequencies, rows, joint=True, throw=False, **options, **search))
+    status = found.status | np.where(good, 0, Status.BAD_SAMPLES).astype(found.status.dtype)
+    return dataclasses.replace(found, status=status.reshape(data.samples.shape[:-1]))
 
 
 def _shared_edges(
     data: files.Samples, search: Search, method: Method, options: dict[str, Any]
-) -> tuple[Any, int]:
+) -> tuple[Any, Any]:
     """The edges for all signals, or None to find each one's own, and the status of the search."""
     if search.edges is not None and (search.joint or search.max_edges is not None):
         raise InputError("--edges leaves nothing to search for: leave out --joint and --max-edges.")
@@ -102,7 +107,7 @@ def _shared_edges(
             raise InputError("--max-edges needs --method auto or --joint.")
         return () if search.edges is None and isinstance(method, Frame) else search.edges, 0
     found = joint_edges(data, options, max_edges=search.max_edges or Auto().max_edges)
-    return np.asarray(found.locations)[: int(found.count)], int(found.status)
+    return np.asarray(found.locations)[: int(found.count)], found.status
 
 
 def _per_signal(result: Result, count: int) -> dict[str, np.ndarray]:
