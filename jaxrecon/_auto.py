@@ -90,10 +90,10 @@ def fit_model(
         freedom = (root > 0) * jnp.maximum(1 - power(q) @ chosen[order].astype(m.dtype), 0.05)
         unit = safe_divide(power(clean).sum(), freedom.sum())
         # The method that is chosen has no spikes, so if they are real and explain much, that is remainder.
-        places = jnp.argsort(order)[sizes.columns :]
-        heights, significance = _coefficients(r, z, chosen[order], places)
+        polynomial_places, spike_places = jnp.split(jnp.argsort(order), [sizes.columns])
+        heights, significance = _coefficients(r, z, chosen[order], spike_places)
         blurred = significance.max(initial=0) > 3 * _COST * unit
-        blurred &= power(fitted[places]).sum() > power(clean).sum()
+        blurred &= power(fitted[spike_places]).sum() > power(clean).sum()
         residual = (clean + blurred * (heights @ columns[sizes.columns :]) * root) * jnp.sqrt(spectrum)
 
         variance, level, last, poor_fit = _divide(sampling, bands, residual, freedom, stated, ceiling)
@@ -102,8 +102,7 @@ def fit_model(
         variance = jnp.where(abs(jnp.log2(variance / old.variance)) < 0.1, old.variance, variance)
         # Gains count in units of the residual as this round weighted it, which may still be coloured.
         unit = jnp.maximum(unit, variance / spectrum.min())
-        gains = jnp.zeros_like(unit, shape=z.shape).at[order].set(power(z) / unit)
-        degrees = _degrees(basis, gains[: sizes.columns], poor_fit)
+        degrees = _degrees(basis, power(z[polynomial_places]) / unit, poor_fit)
         # Early rounds weight wrongly, so degrees may not go for good; later they only grow.
         degrees = jnp.where(rounds < _FREE_ROUNDS, degrees, jnp.maximum(degrees, old.degrees))
         reach = jnp.ceil(m * jnp.minimum((last + 1.5) / bands.size, 1) ** 2)

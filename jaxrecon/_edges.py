@@ -18,7 +18,6 @@ from ._search import Search
 from ._status import Status, flag, report
 
 _ROUGHEST = 0.05  # how far off a guess may be, as a fraction of the domain, if that is over 4 cells
-_WIDTH = 20  # about how many numbers the search takes, per edge and sample
 
 
 class Edges(eqx.Module):
@@ -76,7 +75,7 @@ def find_edges(
         )
     max_edges = max(whole_number("max_edges", max_edges, 1, MAX_EDGES), arguments.pieces or 0)
     batch = arguments.batch[:-1] if joint else arguments.batch
-    width = _WIDTH * max_edges * np.size(arguments.frequencies)
+    width = _width(arguments, max_edges)
     found = across_cores(_find, arguments, max_edges, bool(joint), bool(real), batch=batch, width=width)
     if throw:
         report(found.status, culprits(arguments, found.status, edges_name="guess"))
@@ -101,7 +100,12 @@ def _find(arguments: Arguments, max_edges: int, joint: bool, real: bool) -> Edge
         return Edges(found.locations, found.count, jumps if joint else jumps[0], status)
 
     weights = jnp.broadcast_to(arguments.weights, (*batch, samples.shape[-1]))
-    return each(one, (samples, weights), batch, _WIDTH * max_edges * samples.shape[-1])
+    return each(one, (samples, weights), batch, _width(arguments, max_edges))
+
+
+def _width(arguments: Arguments, max_edges: int) -> int:
+    """About how many numbers one search takes."""
+    return 20 * max_edges * np.size(arguments.frequencies)
 
 
 def search(

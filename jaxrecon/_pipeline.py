@@ -116,9 +116,8 @@ class Analysis(eqx.Module):
 
     def __init__(self, method: Method, sampling: Sampling, pieces: Pieces, sizes: Sizes):
         self.polynomial = self.frame = self.inverse = None
-        self.weights = sampling.weights
+        self.weights = weights = sampling.weights
         status = flag(Status.BAD_METHOD, invalid(method))
-        weights = sampling.weights
         if isinstance(method, FrameMethod):
             n, self.frame = modes_in_use(method, sampling), frame_system(method, sampling, sizes)
             status |= flag(Status.BAD_METHOD, (n < 0) | (n > (sizes.modes or 0)))

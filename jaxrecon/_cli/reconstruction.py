@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,9 +57,7 @@ def run(
         with writing(path, (*batch, len(x)), float if source.real else complex, settings) as output:
             samples = source.checked_batch(data, search.edges)
             edges, flags = _shared_edges(data, search, method, options)
-            # A CPU takes such signals one by one anyway, and one shape means one cached compilation.
-            singly = (edges is None or isinstance(method, Auto)) and jax.default_backend() == "cpu"
-            size = 1 if singly else max(_CHUNK_ENTRIES // (math.prod(batch[1:]) * (len(k) + len(x))), 1)
+            size = _chunk_rows(math.prod(batch[1:]) * (len(k) + len(x)), edges is None, method)
             parts = []
             for rows, chunk in chunks(samples, size, None):
                 result = reconstruct(k, chunk, x, edges=edges, method=method, throw=False, **options)
@@ -85,6 +84,17 @@ def run(
     return code
 
 
+def _chunk_rows(row_entries: int, searching: bool, method: Method) -> int:
+    """How many rows of the batch go through the library at once."""
+    most = max(_CHUNK_ENTRIES // row_entries, 1)
+    if jax.default_backend() != "cpu":
+        return most
+    if searching:  # enough for every core, and few enough for the progress bar to move
+        return min(most, 16 * (os.cpu_count() or 1))
+    # A CPU takes `Auto`'s signals one by one anyway, and one shape means one cached compilation.
+    return 1 if isinstance(method, Auto) else most
+
+
 def joint_edges(data: files.Samples, options: dict[str, Any], **search: Any) -> Edges:
     """The edges that all signals share, with a status for each. One with a bad sample has no say."""
     check_size("The batch", data.samples.shape, "--joint is for the coils of one scan", _JOINT_ENTRIES)
@@ -107,7 +117,7 @@ def _shared_edges(
             raise InputError("--max-edges needs --method auto or --joint.")
         return () if search.edges is None and isinstance(method, Frame) else search.edges, 0
     found = joint_edges(data, options, max_edges=search.max_edges or Auto().max_edges)
-    return np.asarray(found.locations)[: int(found.count)], found.status
+    return found.locations[: found.count], found.status
 
 
 def _per_signal(result: Result, count: int) -> dict[str, np.ndarray]:
