@@ -1,0 +1,76 @@
+"""Programs written against release 2a04467 keep working, and what it stored still opens."""
+
+import json
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import jaxrecon
+from jaxrecon import examples, files
+
+from ..common import close
+from . import record
+from .record import KEPT, K, X, Y
+
+FILES = Path(__file__).parent / "files"
+RELEASED = json.loads((FILES / "surface.json").read_text())
+EXPECTED = dict(np.load(FILES / "expected.npz"))
+TODAY = record.surface()
+ROUNDING = 1e-10
+
+
+@pytest.mark.parametrize("name", RELEASED["names"])
+def test_a_name_keeps_its_arguments(name):
+    old, new = RELEASED["names"][name] or [], TODAY["names"][name] or []
+    positional = [parameter for parameter in old if parameter[1] == "POSITIONAL_OR_KEYWORD"]
+    assert new[: len(positional)] == positional
+    assert [parameter for parameter in old if parameter not in new] == []
+    assert [parameter for parameter in new if parameter not in old and parameter[2] is None] == []
+
+
+def test_fields_status_bits_and_flags_stay():
+    for name, fields in RELEASED["fields"].items():
+        assert TODAY["fields"][name][: len(fields)] == fields
+    assert RELEASED["status"].items() <= TODAY["status"].items()
+    for name, flags in RELEASED["flags"].items():
+        assert {flag: TODAY["flags"][name][flag] for flag in flags} == flags
+
+
+@pytest.mark.parametrize("name", record.CALLS)
+def test_a_fixed_method_keeps_its_values(name):
+    result = record.call(name)
+    close(result.values[KEPT], EXPECTED[name], ROUNDING)
+    close(result.residual, EXPECTED[f"{name}.residual"], ROUNDING)
+
+
+@pytest.mark.parametrize("suffix", record.SUFFIXES)
+def test_a_result_file_opens_whole(suffix):
+    content = files.read_result(FILES / f"result{suffix}")
+    settings = content.pop("settings")
+    assert (settings["domain"], settings["method"]["method"]) == ([0, 1], "Auto")
+    expected = {name.removeprefix("result."): a for name, a in EXPECTED.items() if name.startswith("result.")}
+    assert content.keys() == expected.keys()
+    for name, array in expected.items():
+        np.testing.assert_array_equal(content[name], array)
+
+
+@pytest.mark.parametrize("name", record.METHODS)
+def test_a_method_file_opens_whole(name):
+    loaded, method = files.load_method(FILES / f"{name}.json"), record.METHODS[name]
+    assert jax.tree.structure(loaded) == jax.tree.structure(method)
+    jax.tree.map(np.testing.assert_array_equal, loaded, method)
+
+
+def test_a_stored_choice_of_auto_gives_the_same_values():
+    operator = jaxrecon.plan(
+        K, X, edges=EXPECTED["chosen.edges"], method=files.load_method(FILES / "chosen.json")
+    )
+    close(operator(examples.add_noise(examples.packet.samples(K), 40))[KEPT], EXPECTED["chosen"], 1e-8)
+
+
+def test_a_checkpoint_of_a_layer_gives_the_same_values():
+    layer = eqx.tree_deserialise_leaves(FILES / "layer.eqx", record.layer())
+    close(layer(Y)[KEPT], EXPECTED["layer"], ROUNDING)
