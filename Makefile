@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint notebooks benchmarks
+.PHONY: demo test test-slow test-newest lint notebooks benchmarks
 
 demo: .venv/.has-base
 	$(BIN)/jaxrecon demo
@@ -13,9 +13,17 @@ test: .venv/.has-test
 test-slow: .venv/.has-test
 	$(BIN)/python -m pytest -n 2 -m slow
 
+# Python 3.11 gets an older JAX than later ones do, so the core is also tested on one of those.
+test-newest:
+	@python=$$(.ci/newest-python) || { echo "Skipped: found no Python 3.12 or newer."; exit 0; }; \
+	test -d .venv-newest || $$python -m venv .venv-newest; \
+	.venv-newest/bin/python -m pip install --quiet --disable-pip-version-check --editable '.[test]' && \
+	.venv-newest/bin/python -m pytest -n 2 --dist loadfile -m "not slow" tests/base tests/released tests/test_devices.py
+
 lint: .venv/.has-dev .venv/.has-benchmark
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/pyright
 
 notebooks: .venv/.has-dev

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
-from ._piecewise import Piecewise
+from ._problem.piecewise import Piecewise
 
 __all__ = ["add_noise", "f1", "f2", "hard", "packet", "random_signal"]
 

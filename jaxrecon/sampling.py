@@ -6,7 +6,7 @@ For a domain of length L, divide them by L. They are NumPy arrays in float64.
 import numpy as np
 from jaxtyping import Float
 
-from ._errors import InputError
+from ._base.errors import InputError
 
 __all__ = ["jittered", "log", "uniform"]
 

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from ._arguments import gather, whole_number
-from ._errors import InputError
-from ._frame import stable_modes
-from ._hdaf import hdaf, mollifier
-from ._problem import Sampling, check_values
-from ._sizes import MODE_SHARE
+from ._base.errors import InputError
+from ._problem.arguments import gather, whole_number
+from ._problem.checks import check_values
+from ._problem.sampling import Sampling
+from ._stages.frame import stable_modes, usual_modes
+from ._stages.hdaf import hdaf, mollifier
 
 __all__ = [
     "FrameConstants",
@@ -53,7 +53,7 @@ class FrameConstants:
 
     @property
     def modes(self) -> int:
-        """The n that the theory allows: A m/(A + 2c₀²), rounded down."""
+        """The n that the theory allows (equation 3.2): A m/(A + 2c₀²), rounded down."""
         return math.floor(self._share * self.m + 1e-9)
 
     @property
@@ -74,7 +74,7 @@ def frame_constants(frequencies: ArrayLike, modes: int | None = None) -> FrameCo
     check_values(arguments, False)
     sampling = Sampling(arguments.frequencies, arguments.weights, arguments.domain, False)
     m, stable = int(sampling.m), max(int(stable_modes(sampling)), 0)
-    n = min(stable, int(MODE_SHARE * m + 1e-3)) if modes is None else whole_number("modes", modes, 0)
+    n = min(stable, int(usual_modes(m))) if modes is None else whole_number("modes", modes, 0)
     k, l = np.sort(np.asarray(frequencies, float)), np.arange(-n, n + 1)
     if len(k) * len(l) > 1 << 26:
         raise InputError("`frequencies` and `modes` make too large a matrix: ask for fewer modes.")

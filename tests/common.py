@@ -1,5 +1,8 @@
 """Problems and checks that the tests share. Sharing shapes saves compilations."""
 
+import contextlib
+from unittest import mock
+
 import jax
 import numpy as np
 
@@ -36,3 +39,18 @@ def difference(function, point, direction, step):
         return np.asarray(function(jax.tree.map(lambda p, d: p + t * step * d, point, direction)))
 
     return (8 * (at(1) - at(-1)) - (at(2) - at(-2))) / (12 * step)
+
+
+@contextlib.contextmanager
+def as_on_a_gpu(pretend=True, *, batched_lapack=False):
+    """Trace the branches that a GPU takes. Batched LAPACK is apart, since it can deadlock a CPU."""
+    with contextlib.ExitStack() as stack:
+        if pretend:
+            jax.clear_caches()
+            stack.callback(jax.clear_caches)
+            stack.enter_context(mock.patch("jax.default_backend", return_value="gpu"))
+        if pretend and batched_lapack:
+            stack.enter_context(
+                mock.patch("jax.lax.platform_dependent", lambda *a, default, **_: default(*a))
+            )
+        yield

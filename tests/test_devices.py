@@ -13,9 +13,10 @@ import pytest
 
 import jaxrecon
 from benchmarks.problems import X
-from jaxrecon import Hybrid, InputError, examples
+from jaxrecon import Hybrid, InputError, examples, sampling
+from jaxrecon._base.tracing import on_cpu
 
-from .common import EDGES, K, Y, close, hybrid
+from .common import BOX, EDGES, K, Y, as_on_a_gpu, close, hybrid
 
 
 def test_a_batch_streams_from_disk_to_disk(tmp_path, capsys):
@@ -42,16 +43,52 @@ ENTRY_POINTS = {
 
 
 @pytest.mark.parametrize("name", ENTRY_POINTS)
-def test_values_and_gradients_lower_for_cuda(name, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")  # take the branches that a GPU takes
+def test_values_and_gradients_lower_for_cuda(name):
     function = jax.jit(jax.value_and_grad(lambda *a: ENTRY_POINTS[name](*a).real.sum(), (0, 1, 2)))
     arguments = K[1:].astype(np.float32), np.tile(Y[1:], (3, 1)).astype(np.complex64), np.float32(6)
-    with jax.enable_x64(False):
+    with as_on_a_gpu(), jax.enable_x64(False):
         text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
     assert not re.search(r"custom_call @\S*(callback|lapack)", text)
     products = [line for line in text.splitlines() if "dot_general" in line and re.search(r"-> \S*f32", line)]
     assert products
     assert [line for line in products if "HIGHEST" not in line] == []
+
+
+def test_the_branches_for_gpus_give_the_same_values():
+    k, scales = sampling.jittered(16), np.array([[1], [2j], [-3]])
+    y, weights = examples.add_noise(scales * BOX.samples(k), 40), np.linspace(1, 2, 3 * len(k)).reshape(3, -1)
+
+    def values():
+        return [
+            jaxrecon.plan(k, X, edges=BOX.edges)(y),
+            hybrid(k, y, edges=BOX.edges, weights=weights).values,
+            jaxrecon.reconstruct(k, y, X).values,
+        ]
+
+    expected = values()
+    with as_on_a_gpu():
+        close(values(), expected, 1e-8)
+
+
+def test_the_default_device_says_where_work_goes():
+    with as_on_a_gpu():
+        assert not on_cpu()
+        with jax.default_device(jax.devices("cpu")[0]):
+            assert on_cpu()
+
+
+def test_with_the_compiler_flags_that_users_have():
+    """Some of these 200 points fall on the grid of the NUFFT, where fusion can go wrong."""
+    code = """
+import jax, numpy as np, jaxrecon
+jax.config.update("jax_enable_x64", True)
+f, k, x = jaxrecon.examples.f2, jaxrecon.sampling.jittered(64), (np.arange(200) + 0.5) / 200
+y, options = jaxrecon.examples.add_noise(f.samples(k), 40), {"edges": f.edges, "method": jaxrecon.Hybrid()}
+dense, free = (jaxrecon.reconstruct(k, y, x, matrix_free=m, **options).values for m in (False, True))
+print(abs(dense - free).max(), abs(jaxrecon.reconstruct(k, f.samples(k), x).values - f(x)).max())
+"""
+    plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    close(np.array(subprocess.check_output([sys.executable, "-c", code], env=plain).split(), float), 0, 1e-9)
 
 
 def start(devices, *arguments):

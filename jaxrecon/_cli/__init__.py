@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import typer
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .commands import app
 from .terminal import say
 

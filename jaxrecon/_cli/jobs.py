@@ -6,13 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import _tune, examples, files, sampling
-from .._batches import chunks
-from .._edges import Edges, find_edges
-from .._errors import InputError
-from .._methods import Auto, Frame, Hybrid, Method
-from .._reconstruct import reconstruct
-from .._status import Status
+from .. import examples, files, sampling
+from .._automatic.auto import Auto
+from .._automatic.edges import Edges
+from .._base.errors import InputError
+from .._base.status import Status
+from .._learning.tune import tune as tune_method
+from .._methods.base import Method
+from .._methods.frame import Frame
+from .._methods.hybrid import Hybrid
+from .._verbs.batches import chunks
+from .._verbs.edges import find_edges
+from .._verbs.reconstruct import reconstruct
 from ..files._arrays import open_archive
 from ..files._disk import MAX_POINTS
 from ..files._samples import orient, vector
@@ -71,7 +76,7 @@ def tune(
     """Tune on the whole file, and write the method and a plot of the loss."""
     with source.open() as (data, options):
         x, truth = _targets(source, targets, data)
-        tuned = _tune.tune(method, data.frequencies, data.samples[:], x, truth, **options, **settings)
+        tuned = tune_method(method, data.frequencies, data.samples[:], x, truth, **options, **settings)
     files.save_method(output, tuned.method)
     name = "Estimated mean squared error" if truth is None else "Mean squared error"
     plots.losses(plot, tuned.losses, name)

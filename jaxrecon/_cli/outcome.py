@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Int
 
-from .._errors import InputError
-from .._status import Status
+from .._base.errors import InputError
+from .._base.status import Status
 from .terminal import say
 
 _LISTED = 10

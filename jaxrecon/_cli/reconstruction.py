@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,12 +9,17 @@ import jax
 import numpy as np
 
 from .. import files
-from .._batches import chunks
-from .._edges import Edges, find_edges
-from .._errors import InputError
-from .._methods import Auto, Frame, Method
-from .._reconstruct import Result, reconstruct
-from .._status import Status
+from .._automatic.auto import Auto
+from .._automatic.edges import Edges
+from .._base.cores import usable_cores
+from .._base.errors import InputError
+from .._base.status import Status
+from .._base.tracing import on_cpu
+from .._methods.base import Method, Result
+from .._methods.frame import Frame
+from .._verbs.batches import chunks
+from .._verbs.edges import find_edges
+from .._verbs.reconstruct import reconstruct
 from ..files._disk import check_size
 from ..files._method import describe
 from ..files._results import details, writing
@@ -87,12 +91,12 @@ def run(
 def _chunk_rows(row_entries: int, searching: bool, method: Method) -> int:
     """How many rows of the batch go through the library at once."""
     most = max(_CHUNK_ENTRIES // row_entries, 1)
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return most
     if searching:  # enough for every core, and few enough for the progress bar to move
-        return min(most, 16 * (os.cpu_count() or 1))
+        return min(most, 16 * usable_cores())
     # A CPU takes `Auto`'s signals one by one anyway, and one shape means one cached compilation.
-    return 1 if isinstance(method, Auto) else most
+    return 1 if method.adaptive else most
 
 
 def joint_edges(data: files.Samples, options: dict[str, Any], **search: Any) -> Edges:
@@ -115,7 +119,7 @@ def _shared_edges(
     if not search.joint:
         if search.max_edges is not None and not isinstance(method, Auto):
             raise InputError("--max-edges needs --method auto or --joint.")
-        return () if search.edges is None and isinstance(method, Frame) else search.edges, 0
+        return () if search.edges is None and not method.uses_edges else search.edges, 0
     found = joint_edges(data, options, max_edges=search.max_edges or Auto().max_edges)
     return found.locations[: found.count], found.status
 

@@ -12,12 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import files
-from .._errors import InputError
+from .._base.errors import InputError
 from ..files._disk import MAX_POINTS, check_target, quoted
+from ..files._method import known_methods
 from ..files._samples import Units
 
 if TYPE_CHECKING:
-    from .._methods import Method
+    from .._methods.base import Method
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -57,8 +58,8 @@ class Source:
 
     def checked_batch(self, data: files.Samples, edges: list[float] | None) -> Any:
         """The samples as a batch. What would spoil every signal raises now, with its index."""
-        from .._arguments import gather
-        from .._problem import check_values
+        from .._problem.arguments import gather
+        from .._problem.checks import check_values
 
         single = data.samples[:] if len(data.samples.shape) == 1 else None
         arguments = gather(
@@ -118,9 +119,12 @@ def parse_edges(text: str | None) -> list[float] | None:
 
 def choose_method(text: str, noise: float | None = None, max_edges: int | None = None) -> "Method":
     """The method with this name, or in this file."""
-    from .._methods import METHODS, Auto, Hybrid, PiecewisePolynomial, replace
+    from .._automatic.auto import Auto
+    from .._methods.hybrid import Hybrid
+    from .._methods.polynomial import PiecewisePolynomial
+    from .._methods.settings import replace
 
-    named = {name.lower(): kind for name, kind in METHODS.items()}
+    named = {name.lower(): kind for name, kind in known_methods().items()}
     named |= {
         "published": Hybrid.published,
         "hybridpublished": Hybrid.published,

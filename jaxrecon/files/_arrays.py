@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from ._disk import check_size, quoted, reading
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"

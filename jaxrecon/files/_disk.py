@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._errors import InputError
+from .._base.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

@@ -1,26 +1,38 @@
 """A method as JSON."""
 
+import dataclasses
+import importlib
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from ._disk import PathLike, check_version, quoted, reading, replacing
 
 if TYPE_CHECKING:
-    from .._methods import Method
+    from .._methods.base import Method
 
 _FORMAT, _VERSION = "jaxrecon-method", 1
 _MAX_BYTES = 1 << 20
 
 
+def known_methods() -> dict[str, type["Method"]]:
+    """Every method by name. Public names load on first use, so they are all used here."""
+    from .._methods.base import METHODS
+
+    package = importlib.import_module("jaxrecon")
+    for name in package.__all__:
+        getattr(package, name)
+    return METHODS
+
+
 def describe(method: "Method") -> dict[str, Any]:
     """The method as plain data."""
-    from .._methods import METHODS, settings
+    from .._methods.settings import settings
 
-    if type(method) not in METHODS.values():
+    if type(method) not in known_methods().values():
         raise InputError(
             f"`method` is {method!r}, which is not a method: give the path first, then the method."
         )
@@ -39,19 +51,17 @@ def save_method(path: PathLike, method: "Method") -> None:
 
 def load_method(path: PathLike) -> "Method":
     """Read what `save_method` or `jaxrecon tune` wrote."""
-    from .._methods import METHODS
-
-    path = Path(path)
+    path, methods = Path(path), known_methods()
     with reading(path):
         content = json.loads(path.read_bytes()) if path.stat().st_size <= _MAX_BYTES else None
     if not isinstance(content, dict) or content.get("format") != _FORMAT:
         raise InputError(f"{path} does not hold a method: write one with `jaxrecon tune` or `save_method`.")
     check_version(path, content.get("version"), _VERSION)
-    kind, values = METHODS.get(str(content.get("method"))), content.get("settings")
+    kind, values = methods.get(str(content.get("method"))), content.get("settings")
     if kind is None or not isinstance(values, dict):
-        raise InputError(f'{path} needs "settings", and a "method" that is one of {", ".join(METHODS)}.')
+        raise InputError(f'{path} needs "settings", and a "method" that is one of {", ".join(methods)}.')
     for name, value in values.items():
-        if name not in kind.__dataclass_fields__:
+        if name not in [field.name for field in dataclasses.fields(kind)]:
             raise InputError(
                 f"{path} has the setting {quoted(name)}, which {kind.__name__} lacks: remove it."
             )

@@ -13,13 +13,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import __version__
-from .._errors import InputError
+from .._base.errors import InputError
 from ._arrays import HDF5_SUFFIXES, open_archive
 from ._disk import MAX_ENTRIES, PathLike, check_size, check_version, reading, replacing
 from ._method import describe
 
 if TYPE_CHECKING:
-    from .._reconstruct import Result
+    from .._methods.base import Result
 
 _VERSION = 1
 _LIMITS = {".npz": MAX_ENTRIES, ".csv": 1 << 26, ".tsv": 1 << 26, ".mat": 10**8} | dict.fromkeys(
@@ -54,7 +54,7 @@ def write_result(path: PathLike, x: ArrayLike, result: "Result", **settings: Any
 
     `settings`, such as domain=(0, 1), are stored beside the method; they must suit JSON.
     """
-    from .._methods import Auto
+    from .._automatic.auto import Auto
 
     values, x = np.asarray(result.values), np.asarray(x)
     if x.shape != values.shape[-1:]:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError
+from .._base.errors import InputError
 from ._arrays import Archive, Stored, open_archive
 from ._disk import MAX_FREQUENCIES, MAX_SIGNALS, PathLike, check_size, reading
 from ._table import Table

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
+from .._base.errors import InputError
 from ._disk import MAX_TEXT_BYTES, quoted
 from ._numbers import may_be_thousands, parse
 

@@ -4,6 +4,7 @@
 tests hold today's code to them, so they are never made anew. A later release adds its own.
 """
 
+import dataclasses
 import inspect
 import json
 import sys
@@ -88,9 +89,9 @@ def surface():
     return {
         "names": {name: None if name == "Status" else signature(value) for name, value in names.items()},
         "fields": {
-            name: [field for field in value.__dataclass_fields__ if not field.startswith("_")]
+            name: [f.name for f in dataclasses.fields(value) if not f.name.startswith("_")]
             for name, value in names.items()
-            if hasattr(value, "__dataclass_fields__")
+            if dataclasses.is_dataclass(value)
         },
         "status": {name: int(bit) for name, bit in jaxrecon.Status.__members__.items()},
         "flags": {

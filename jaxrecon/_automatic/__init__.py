@@ -1,0 +1,1 @@
+"""Edges and settings from the samples alone."""

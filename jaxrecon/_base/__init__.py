@@ -1,0 +1,1 @@
+"""Small tools that know nothing of signals or methods. Importing this folder does not import JAX."""

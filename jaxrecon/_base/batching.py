@@ -1,0 +1,72 @@
+"""Work in batches and blocks that suit the device."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree, Shaped
+
+from .tracing import on_cpu
+
+_T = TypeVar("_T")
+_WORKING_NUMBERS = 1 << 26  # half a gigabyte in float64
+_CPU_BLOCK, _GPU_BLOCK = 1 << 17, 1 << 23  # the numbers that fit a core's cache, and that fill a GPU
+_WORTH_A_CHOICE = 96  # below this size, the worst case costs less than compiling the others
+
+
+def pad_rows(array: Shaped[Array, "n *rest"], size: int) -> Shaped[Array, "size *rest"]:
+    """Repeat the last row until there are `size`, so that padding is as valid as the data."""
+    return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), mode="edge")
+
+
+def smallest_size(
+    function: Callable[[int], _T], needed: Int[Array, ""], most: int, eighths: tuple[int, ...]
+) -> _T:
+    """`function(size)` for the smallest size that is enough: so many eighths of `most`, or all of it.
+
+    Shapes must allow for the worst case under `jit`; this keeps the usual case from paying for it.
+    """
+    sizes = [most * share // 8 for share in eighths if most >= _WORTH_A_CHOICE] + [most]
+    index = sum(needed > size for size in sizes[:-1])
+    return jax.lax.switch(index, [functools.partial(function, size) for size in sizes])
+
+
+def each(function: Callable[[PyTree], PyTree], items: PyTree, batch: tuple[int, ...], width: int) -> PyTree:
+    """`function` of each item in a batch, where one item's work takes about `width` numbers.
+
+    A CPU takes them one by one, so that each stops as soon as it is done. A GPU takes many at once.
+    """
+    if not batch:
+        return function(items)
+    rows = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), items)
+    if on_cpu():
+        results = jax.lax.map(function, rows)
+    else:
+        results = in_blocks(jax.vmap(function), rows, items_at_once(width))
+    return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)
+
+
+def items_at_once(width: int) -> int:
+    """How many items, whose work takes about `width` numbers each, fit in memory together."""
+    return max(1, _WORKING_NUMBERS // width)
+
+
+def block_rows(width: int) -> int:
+    """How many rows of this width to work on at once: what fits a CPU's cache, or fills a GPU."""
+    return max(1, (_CPU_BLOCK if on_cpu() else _GPU_BLOCK) // width)
+
+
+def in_blocks(function: Callable[[PyTree], PyTree], rows: PyTree, size: int) -> PyTree:
+    """`function(rows)`, at most `size` rows at a time, traced once however many there are."""
+    total = len(jax.tree.leaves(rows)[0])
+    if total <= size:
+        return function(rows)
+    count = -(-total // size)
+    size = -(-total // count)
+    blocks = jax.tree.map(lambda a: pad_rows(a, count * size).reshape(count, size, *a.shape[1:]), rows)
+    return jax.tree.map(
+        lambda a: a.reshape(count * size, *a.shape[2:])[:total], jax.lax.map(function, blocks)
+    )

@@ -1,0 +1,93 @@
+"""Give each core of a CPU its own signals.
+
+The search for edges is a long chain of small steps, which XLA keeps on one core. Calling it once
+per signal from several threads uses them all, and one compilation serves every size of batch.
+"""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+from threadpoolctl import threadpool_limits
+
+from .batching import items_at_once
+from .tracing import on_cpu, traced
+
+_T = TypeVar("_T")
+
+# JAX's context managers hold for one thread only, so a worker has to enter them again.
+_INHERITED = {
+    "jax_enable_x64": jax.enable_x64,
+    "jax_default_device": jax.default_device,
+    "jax_debug_nans": jax.debug_nans,
+    "jax_debug_infs": jax.debug_infs,
+    "jax_disable_jit": jax.disable_jit,
+    "jax_log_compiles": jax.log_compiles,
+    "jax_default_matmul_precision": jax.default_matmul_precision,
+    "jax_numpy_rank_promotion": jax.numpy_rank_promotion,
+    "jax_numpy_dtype_promotion": jax.numpy_dtype_promotion,
+}
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def can_share(arguments: PyTree) -> bool:
+    """Whether the work is for a CPU, on values that this process can see."""
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    return on_cpu() and not traced(arrays) and all(array.is_fully_addressable for array in arrays)
+
+
+def across_cores(run: Callable[[tuple[int, ...]], _T], batch: tuple[int, ...], width: int) -> _T:
+    """`run` of each index in the batch, stacked. One call's work takes about `width` numbers."""
+    values = jax.config.values
+    contexts = [(enter, values[name]) for name, enter in _INHERITED.items()]
+
+    def one(index: tuple[int, ...]) -> _T:
+        with contextlib.ExitStack() as stack:
+            for enter, value in contexts:
+                stack.enter_context(enter(value))
+            return jax.device_get(run(index))
+
+    first, *others = np.ndindex(batch)
+    threads = min(usable_cores(), items_at_once(width), len(others))
+    results = [one(first)]  # this compiles, and loads LAPACK
+    if threads > 1:
+        with _ONE_BLAS_THREAD, ThreadPoolExecutor(threads) as pool:
+            results += pool.map(one, others)
+    else:
+        results += map(one, others)
+    return jax.device_put(jax.tree.map(lambda *rows: np.reshape(rows, (*batch, *rows[0].shape)), *results))
+
+
+class _BlasLimit:
+    """Holds BLAS, whose idle threads would spin, to one thread for as long as any caller needs that.
+
+    The limit is the whole process's, so only the first to come sets it and only the last lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limits = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limits.enter_context(threadpool_limits(1, "blas"))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limits.close()
+
+
+_ONE_BLAS_THREAD = _BlasLimit()

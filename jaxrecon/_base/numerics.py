@@ -1,0 +1,74 @@
+"""Small numerical tools that every stage uses."""
+
+from collections.abc import Callable
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
+
+from .tracing import on_cpu
+
+
+def epsilon(like: Inexact[Array, "..."]) -> float:
+    """The rounding unit of an array's precision."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def power(z: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|z|², differentiable at zero, unlike `abs`."""
+    return z.real**2 + z.imag**2 if jnp.iscomplexobj(z) else z**2
+
+
+def safe_sqrt(v: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with derivative 0 instead of infinity at zero."""
+    return jnp.where(v > 0, jnp.sqrt(jnp.where(v > 0, v, 1)), 0)
+
+
+def safe_divide(a: Inexact[ArrayLike, "..."], b: Float[Array, "..."]) -> Inexact[Array, "..."]:
+    """a / b for positive b, and 0 where b vanishes."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)
+
+
+def turn(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp(2πi cycles), with whole turns removed first to keep the digits."""
+    angle = 2 * np.pi * (cycles - jnp.round(cycles))
+    return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+
+
+def smoothstep(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Rise from 0 at t ≤ 0 to 1 at t ≥ 1, with two continuous derivatives."""
+    t = jnp.clip(t, 0, 1)
+    return t**3 * (10 + t * (6 * t - 15))
+
+
+def softmin(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """(a⁻⁸ + b⁻⁸)^(-1/8): a smooth minimum of non-negative numbers, at most 9% too low."""
+    share = safe_divide(a, a + b)
+    return share * b / (share**8 + (1 - share) ** 8) ** 0.125
+
+
+def scale_rows(rows: Inexact[Array, "*batch n"], factors: Inexact[Array, " n"]) -> Inexact[Array, "*batch n"]:
+    """Multiply along the last axis, also where the caller forbids implicit rank promotion."""
+    return rows * jnp.broadcast_to(factors, rows.shape)
+
+
+def times_real(z: Inexact[Array, "*batch n"], matrix: Float[Array, "n k"]) -> Inexact[Array, "*batch k"]:
+    """z @ matrix, at half the cost of promoting a real matrix to a complex one."""
+    return on_parts(lambda parts: parts @ matrix, z)
+
+
+def times(z: Inexact[Array, "*batch n"], matrix: Inexact[Array, "n k"]) -> Inexact[Array, "*batch k"]:
+    """z @ matrix. XLA's complex products take a CPU nearly twice as long as the same in real ones."""
+    if not jnp.iscomplexobj(matrix) or not on_cpu():
+        return z @ matrix
+    return times_real(z, matrix.real) + 1j * times_real(z, matrix.imag)
+
+
+def on_parts(linear: Callable[[Array], Array], z: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    """Apply a real linear map of the last axis to the real and imaginary parts at once."""
+    if not jnp.iscomplexobj(z):
+        return linear(z)
+    parts = linear(jnp.stack([z.real, z.imag]))
+    return jax.lax.complex(parts[0], parts[1])

@@ -1,0 +1,105 @@
+"""What can go wrong: flags that compiled code returns, and their errors and warnings."""
+
+import enum
+import warnings
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from .errors import InputError, ReconstructionWarning
+from .tracing import concrete
+
+
+class Status(enum.IntFlag):
+    """The bits of `result.status`; 0 means that all is well.
+
+    Outside `jit` and `vmap`, a bit of `Status.ERROR` raises `InputError` and any other bit
+    warns. `Status(int(result.status)).message` gives the cause and the remedy.
+    """
+
+    OK = 0
+    BAD_FREQUENCIES = 1 << 0
+    BAD_SAMPLES = 1 << 1
+    BAD_POINTS = 1 << 2
+    BAD_EDGES = 1 << 3
+    BAD_DOMAIN = 1 << 4
+    BAD_WEIGHTS = 1 << 5
+    BAD_METHOD = 1 << 6
+    NARROW_PIECE = 1 << 7
+    WIDE_GAPS = 1 << 16
+    NARROW_BAND = 1 << 17
+    UNSTABLE = 1 << 18
+    NOT_CONVERGED = 1 << 19
+    TOO_MANY_EDGES = 1 << 20
+    EDGE_NOT_FOUND = 1 << 21
+    POOR_FIT = 1 << 22
+    ERROR = (1 << 8) - 1
+
+    @property
+    def message(self) -> str:
+        """The cause and remedy of each bit that is set."""
+        return " ".join(text for bit, text in _MESSAGES.items() if self & bit) or "No problem was found."
+
+
+_MESSAGES = {
+    Status.BAD_FREQUENCIES: "`frequencies` must be finite: remove the entry or give it weight 0.",
+    Status.BAD_SAMPLES: "`samples` must be finite: remove the entry or give it weight 0.",
+    Status.BAD_POINTS: "`x` must be finite: remove the entry.",
+    Status.BAD_EDGES: "`edges` must be finite and lie in `domain`: give both in the units of `x`.",
+    Status.BAD_DOMAIN: "`domain` must be finite and increasing, even once rounded: give (a, b) with a < b.",
+    Status.BAD_WEIGHTS: "`weights` must be finite, not negative and not all 0: use 0 to drop a sample.",
+    Status.BAD_METHOD: (
+        "`method` has a setting that is negative, not finite, or too large for the samples: "
+        "check delta, alpha, kappa, ridge and noise, or ask for fewer modes or a lower degree."
+    ),
+    Status.NARROW_PIECE: (
+        "`edges` leave a piece no wider than 2 delta, where the published method has nothing to "
+        "extrapolate from: lower `delta` or use Hybrid()."
+    ),
+    Status.WIDE_GAPS: (
+        "The gaps between `frequencies` are too wide for `domain`. They must be in cycles per unit "
+        "of x: if they are in radians, divide them by 2 pi; otherwise check `domain`."
+    ),
+    Status.NARROW_BAND: (
+        "`frequencies` reach less than one cycle across `domain`, so no detail can be recovered. "
+        "If they are in cycles per pixel, give `domain` in pixels."
+    ),
+    Status.UNSTABLE: (
+        "The samples barely determine the result, so errors in them are strongly amplified: check "
+        "`edges` for a very narrow piece, or ask for fewer modes, a lower degree or a smaller delta."
+    ),
+    Status.NOT_CONVERGED: (
+        "The matrix-free path did not converge: raise `ridge`, lower `modes` or `alpha`, or pass "
+        "matrix_free=False."
+    ),
+    Status.TOO_MANY_EDGES: "The search filled all `max_edges` places, so edges may be missing: raise it.",
+    Status.EDGE_NOT_FOUND: "No edge was found near an entry of `guess`, so that entry was left as it is.",
+    Status.POOR_FIT: (
+        "The samples do not look like a piecewise smooth signal plus noise, so ringing may remain: "
+        "check `domain`, `real` and `edges`, or sample higher frequencies."
+    ),
+}
+
+
+def flag(bit: Status, condition: Bool[ArrayLike, "*shape"]) -> Int[Array, "*shape"]:
+    """`bit` where `condition` holds, else 0."""
+    return jnp.where(condition, jnp.int32(bit), jnp.int32(0))
+
+
+def report(status: Int[ArrayLike, "*batch"], culprits: Mapping[Status, str] | None = None) -> None:
+    """Raise or warn if `status` is known. `culprits` says which entry set a bit."""
+    flags = concrete(status)
+    if flags is None or not flags.any():
+        return
+    for bit, text in _MESSAGES.items():
+        hit = (flags & bit) != 0
+        if not hit.any():
+            continue
+        if bit & Status.ERROR:
+            raise InputError(f"{(culprits or {}).get(bit, '')}{text}")
+        where = (
+            "" if hit.all() else f"{hit.sum()} of {hit.size} signals, first {np.argwhere(hit)[0].tolist()}: "
+        )
+        warnings.warn(where + text, ReconstructionWarning, stacklevel=3)

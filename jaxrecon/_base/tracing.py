@@ -1,0 +1,57 @@
+"""What can be known, and what is held fixed, while JAX traces a function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import concrete_or_error
+from jaxtyping import Array, PyTree, Shaped
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def pinned(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Trace `function` with full-precision matrix products, since GPUs default to TF32.
+
+    Real and complex arrays mix freely here, whatever rule of promotion the caller has set.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def traced(tree: PyTree) -> bool:
+    """Whether any leaf is inside a transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value of an array, or None under a transformation that hides it."""
+    try:
+        return None if value is None else concrete_or_error(np.asarray, value)
+    except jax.errors.ConcretizationTypeError:
+        return None
+
+
+def on_cpu() -> bool:
+    """Whether work goes to a CPU by default. Use it for speed only: arrays may lie elsewhere."""
+    device = jax.config.values["jax_default_device"]
+    platform = jax.default_backend() if device is None else getattr(device, "platform", device)
+    return platform == "cpu"
+
+
+def stored(values: Shaped[Array, "n *rest"]) -> Shaped[Array, "n *rest"]:
+    """`values`, worked out once and kept in memory, where XLA would repeat the work for each use.
+
+    No scatter is fused into what uses it. JAX 0.10 drops `optimization_barrier` too early to serve.
+    """
+    rows = jnp.arange(len(values))
+    return jnp.zeros_like(values).at[rows].set(values, indices_are_sorted=True, unique_indices=True)

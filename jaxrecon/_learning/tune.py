@@ -1,0 +1,206 @@
+"""`tune`: choose a method's settings by gradient descent on training signals."""
+
+import functools
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Float
+
+from .._base.errors import InputError
+from .._base.progress import track
+from .._base.status import report
+from .._methods.base import Method
+from .._methods.settings import replace, settings
+from .._problem.arguments import Arguments, Numbers, as_array, gather, whole_number
+from .._problem.checks import check_values
+from .._problem.extent import known_m
+from .._verbs.batches import on_host
+from .._verbs.edges import find_edges
+from .descent import STEPS_PER_CALL, Problem, Runs, Settings, candidates, descend, evaluate
+from .objective import Loss, Objective, Signals, mean_squared_error
+from .parameters import continuous, no_offsets, select
+
+
+class Tuned(eqx.Module):
+    """What `tune` returns.
+
+    Attributes:
+        method: the best that was seen.
+        losses: the loss of the given method, then the lowest seen after each step.
+    """
+
+    method: Method
+    losses: Float[np.ndarray, " steps+1"]
+
+
+def tune(
+    method: Method,
+    frequencies: Numbers,
+    samples: Numbers,
+    x: Numbers,
+    targets: Numbers | None = None,
+    *,
+    edges: Numbers | None = None,
+    domain: Numbers = (0.0, 1.0),
+    real: bool = False,
+    weights: Numbers | None = None,
+    free: Collection[str] | None = None,
+    loss: Loss | None = None,
+    noise: float | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 100,
+    starts: int = 4,
+    batch_size: int | None = None,
+    seed: int = 0,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Tuned:
+    """Tune a `Hybrid` or a `Filter`. The result is never worse on these signals than `method`.
+
+    The loss has local minima, so many settings are screened, and descents run side by side from
+    the given one and the best others. A published method comes back in its smooth form, with the
+    degree M held fixed. The arguments not listed here are those of `reconstruct`.
+
+    Args:
+        targets: the true values at `x`, one row per signal. Without them, the mean squared error
+            is estimated from the samples.
+        edges: shape (E,) for all signals, or (..., E) for each, padded with the domain's upper end.
+            By default found for each signal.
+        free: which of "delta", "alpha", "kappa", "ridge" and "max_degree" may change. By default all
+            that the method has. The last is a whole number, so it is searched for.
+        loss: a function of (values, targets), both of shape (signals, P). By default the mean
+            squared error.
+        noise: without targets, the rms noise of a sample of weight 1. By default estimated.
+        optimizer: it works on the logarithms of the settings. By default Adam.
+        steps: of each descent.
+        starts: the number of descents. With 1, there is no screening.
+        batch_size: signals per step. By default all, or 16 if each has its own edges or weights.
+        seed: for the starts, the batches and the estimate of the error.
+        devices: spread the signals over these, as `distribute` does.
+        progress: show a progress bar. By default only in a terminal or a notebook.
+    """
+    if not (isinstance(method, Method) and method.tunable):
+        raise InputError(f"`method` is {method!r}, which has nothing to tune: give a Hybrid or a Filter.")
+    if targets is None and loss is not None:
+        raise InputError("`loss` needs `targets`: without them only the mean squared error can be estimated.")
+    if noise is not None and not (targets is None and 0 <= noise < math.inf):
+        raise InputError(f"`noise` is {noise}: it must be finite and not negative, and is for targets=None.")
+    steps, starts = whole_number("steps", steps, 1), whole_number("starts", starts, 1)
+    arguments = gather(frequencies, samples=samples, x=x, domain=domain, weights=weights)
+    check_values(arguments, bool(real))
+    m = known_m(arguments)
+    if m is None:
+        raise InputError("`tune` needs the values of its arguments: call it outside jit and vmap.")
+    method = method.smooth_form(m)
+    searched = ("max_degree",) if settings(method).get("max_degree") is not None else ()
+    free = select("free", free, continuous(method) + searched)
+    if not free:
+        raise InputError("`free` is empty: name at least one setting.")
+
+    objective = _objective(arguments, targets, edges, bool(real), loss, devices)
+    if targets is None:
+        objective = objective.without_targets(noise, int(m), seed)
+    if batch_size is None and not (objective.signals.edges is None and objective.signals.weights is None):
+        batch_size = 16
+    if batch_size is not None and whole_number("batch_size", batch_size, 1) >= len(objective):
+        batch_size = None
+
+    pool = candidates(method, free, float(m), starts, seed)
+    first, status = map(on_host, eqx.filter_jit(Objective.__call__)(objective, method))
+    report(status)
+    if first.shape or not np.isfinite(first):
+        raise InputError(f"`loss` gives {first} for the given method: it must return one finite number.")
+    log = _Log(Problem(objective, method, jnp.asarray(status)), _row(pool, 0), float(first))
+    others = range(1, len(pool[free[0]]) if starts > 1 else 1)
+    ranks = np.argsort([log.evaluate(_row(pool, i)) for i in track(others, "Screening", progress)])
+    chosen = _row(pool, np.array([0, *(1 + ranks[: starts - 1])]))
+
+    optimizer = _adam(steps) if optimizer is None else optax.with_extra_args_support(optimizer)
+    offsets = jax.tree.map(lambda zero: jnp.stack([zero] * starts), no_offsets(method, free))
+    runs, losses = Runs(chosen, offsets, jax.vmap(optimizer.init, axis_size=starts)(offsets)), [float(first)]
+    keys, scale = jax.random.split(jax.random.key(seed), steps), jnp.asarray(abs(first) or 1.0)
+    length = max(n for n in range(1, STEPS_PER_CALL + 1) if steps % n == 0)  # one shape, one compilation
+    for done in track(range(0, steps, length), "Tuning", progress):
+        runs, tried, seen = descend(
+            log.problem, runs, optimizer, scale, keys[done : done + length], batch_size
+        )
+        tried, seen = jax.tree.map(on_host, (tried, seen))
+        for step in range(length):
+            for run in range(starts):
+                if batch_size is None:
+                    log.record(_row(tried, (run, step)), seen[run, step])
+                elif step == length - 1:  # the loss of one batch does not compare with that of another
+                    log.evaluate(_row(tried, (run, step)))
+            losses.append(log.loss)
+    if "max_degree" in free:
+        for degree in range(int(pool["max_degree"][0]) + 1):
+            log.evaluate(log.best | {"max_degree": np.asarray(degree)})
+    return Tuned(replace(method, **log.best), np.array([*losses[:-1], log.loss]))
+
+
+class _Log:
+    """The best settings so far."""
+
+    def __init__(self, problem: Problem, best: Settings, loss: float):
+        self.problem, self.best, self.loss = problem, best, loss
+
+    def record(self, values: Settings, loss: float) -> None:
+        if loss < self.loss:
+            self.best, self.loss = values, float(loss)
+
+    def evaluate(self, values: Settings) -> float:
+        loss = float(on_host(evaluate(self.problem, values)))
+        self.record(values, loss)
+        return loss
+
+
+def _row(values: Settings, index: Any) -> Settings:
+    return {name: np.asarray(value[index]) for name, value in values.items()}
+
+
+@functools.cache
+def _adam(steps: int) -> optax.GradientTransformationExtraArgs:
+    return optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.05), b1=0.8, b2=0.95)
+
+
+def _objective(
+    arguments: Arguments,
+    targets: Numbers | None,
+    edges: Numbers | None,
+    real: bool,
+    loss: Loss | None,
+    devices: Sequence[Any] | None,
+) -> Objective:
+    """Check the training data, and give it one row per signal."""
+    k, domain, weights, samples, x, _ = arguments
+    batch, options = np.shape(samples)[:-1], {"domain": domain, "real": real, "weights": weights}
+    if edges is None:
+        found = find_edges(k, samples, **options)
+        edges = np.asarray(found.locations)[..., : int(found.count.max())]
+    edges = np.atleast_1d(as_array("edges", edges))
+    if edges.shape[:-1] not in ((), batch):
+        raise InputError(f"`edges` has shape {edges.shape}: give one row for all signals, or one for each.")
+    if targets is not None:
+        targets = as_array("targets", targets, complex_ok=True)
+        if targets.shape != (shape := (*batch, arguments.points)):
+            raise InputError(f"`targets` has shape {targets.shape}, not {shape}: give the values at `x`.")
+        if not np.isfinite(targets).all():
+            raise InputError(
+                f"`targets{np.argwhere(~np.isfinite(targets))[0].tolist()}` is not finite: remove that point."
+            )
+
+    def rows(array: Any) -> Any:
+        return np.reshape(array, (math.prod(batch), np.shape(array)[-1]))
+
+    own = [rows(a) if np.ndim(a) > 1 else None for a in (edges, weights)]
+    signals = Signals(rows(samples), None if targets is None else rows(targets), *own)
+    options |= {"frequencies": k, "x": x, "edges": edges}
+    return Objective(
+        signals, options, loss or mean_squared_error, None if devices is None else tuple(devices)
+    )

@@ -1,0 +1,204 @@
+"""What a method is. It says what it needs and what it does, so no verb asks which one it has.
+
+To add a linear method, write one file with a `FixedMethod` and its `Operator`; `polynomial.py` is the
+shortest example. Every verb, `Layer` and the method files then take it.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from .._base.errors import InputError
+from .._base.numerics import power, safe_divide, safe_sqrt
+from .._base.status import Status, flag
+from .._base.tracing import concrete
+from .._problem.extent import Extent
+from .._problem.layout import Layout
+from .._problem.sampling import Sampling
+from .matrices import LinearMap
+from .settings import settings
+
+METHODS: dict[str, type["Method"]] = {}
+"""Every method that has been defined, by name."""
+
+
+class Result(eqx.Module):
+    """What `reconstruct` returns.
+
+    Attributes:
+        values: the signal at `x`. NaN where `status` holds an error.
+        edges: sorted. Found edges have the batch's shape in front. Where signals have fewer than
+            others, or under `jit`, they are padded with the domain's upper end, which has no effect.
+        method: the one given or, for `Auto`, the `Hybrid` that it chose, with the batch's shape in
+            front of each setting. With `edges` it can be passed to `plan`.
+        residual: the misfit to the samples before filtering, relative to their norm.
+        status: `Status` bits; 0 if all is well.
+        noise: the rms noise of a sample of weight 1 that `Auto` worked with; else None.
+    """
+
+    values: Inexact[Array, "*batch p"]
+    edges: Float[Array, "... e"]
+    method: "Method"
+    residual: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    noise: Float[Array, "*batch"] | None
+
+
+class Signal(eqx.Module):
+    """One call's input. For a `FixedMethod` the samples may be a batch."""
+
+    sampling: Sampling
+    samples: Complex[Array, "*batch n"]  # on the unit domain
+    domain: Float[Array, " 2"]  # this and the rest are in the caller's units
+    x: Float[Array, " p"]
+    edges: Float[Array, " e"]
+    edges_known: bool = eqx.field(static=True)  # if not, `edges` is empty
+
+    def layout(self, edges: Float[Array, " e"]) -> Layout:
+        """The pieces and points for these edges."""
+        return Layout(self.sampling, self.domain, edges, self.x)
+
+
+class Method(eqx.Module):
+    """The base class of the methods, for annotations and `isinstance`.
+
+    Its methods and class variables are the package's own, and may change in any release.
+    """
+
+    # A method is a small immutable pytree whose fields are the arguments that build it.
+    per_piece: ClassVar[tuple[str, ...]] = ()  # the settings that may have one value per piece
+    lists: ClassVar[tuple[str, ...]] = ()  # those that may have any length
+    tunable: ClassVar[tuple[str, ...]] = ()  # those that are real, not negative, and have a gradient
+    uses_edges: ClassVar[bool] = True
+    adaptive: ClassVar[bool] = True  # it looks at each signal, and finds the edges if they are not known
+
+    def __init_subclass__(cls, listed: bool = True, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if listed:
+            METHODS[cls.__name__] = cls
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            known = concrete(value) if eqx.is_array(value) else None
+            if known is None:
+                return repr(value)
+            return np.array2string(known, separator=", ", threshold=20, formatter={"float": "{:.4g}".format})
+
+        return f"{type(self).__name__}({', '.join(f'{k}={show(v)}' for k, v in settings(self).items())})"
+
+    def most_pieces(self) -> int:
+        """How many pieces an adaptive method may find."""
+        return 1
+
+    def sizes(self, extent: Extent) -> Any:
+        """The static shapes that it needs, as a pytree with no leaves. Runs before compiling."""
+        return None
+
+    def solve(self, signal: Signal, sizes: Any) -> Result:
+        """The reconstruction. Runs inside `jit`."""
+        raise InputError(f"`method` is {self!r}, which only others derive from: give jaxrecon.Hybrid(), say.")
+
+    def shown(self, used: "Method", pieces: int | None) -> "Method":
+        """What `result.method` holds, if `solve` returned `used` and found at most `pieces` pieces."""
+        return used
+
+    def smooth_form(self, m: np.ndarray) -> Self:
+        """The method with no steps in its tunable settings, and no default that depends on them."""
+        return self
+
+    def check_shapes(self, pieces: int | None) -> None:
+        """Raise unless the settings fit this many pieces (None: unknown)."""
+        for name, value in settings(self).items():
+            shape = np.shape(value)
+            listed = name in self.lists and len(shape) == 1 and 0 not in shape
+            if not (shape == () or listed or (name in self.per_piece and shape == (pieces,))):
+                raise InputError(
+                    f"`method.{name}` has shape {shape}, and the number of pieces is "
+                    f"{pieces or 'not known'}: give one number, or give the `edges` that it was chosen for. "
+                    "A batch of methods goes through jax.vmap."
+                )
+
+    def validity(self) -> Int[Array, ""]:
+        """`BAD_METHOD` if a setting that the constructor could not see is negative or not finite."""
+        values = jax.tree.leaves([getattr(self, name) for name in self.tunable])
+        valid = [(jnp.isfinite(value) & (value >= 0)).all() for value in values]
+        return flag(Status.BAD_METHOD, ~jnp.array(valid, bool).all())
+
+
+def check_method(method: Any, pieces: int | None) -> None:
+    """Raise unless `method` is a method whose settings fit this many pieces (None: unknown)."""
+    if not isinstance(method, Method):
+        is_class = isinstance(method, type)
+        hint = f"write {method.__name__}()" if is_class else "pass one, such as jaxrecon.Hybrid()"
+        raise InputError(f"`method` is {method!r}, which is not a method: {hint}.")
+    method.check_shapes(pieces)
+
+
+class Fit(NamedTuple):
+    """What an operator makes of the samples."""
+
+    values: Inexact[Array, "*batch p"]  # at `layout.points`
+    misfit: Complex[Array, "*batch n"]  # the samples, less those of the fit before any filtering
+    status: Int[Array, "*#batch"] | int = 0
+
+
+class Operator(eqx.Module):
+    """A fixed method, set up for one sampling and one layout: a linear map of the samples."""
+
+    @abc.abstractmethod
+    def __call__(self, samples: Complex[Array, "*batch n"]) -> Fit:
+        """The reconstruction, from samples on the unit domain."""
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        """What is known to be amiss before any samples are seen."""
+        return jnp.int32(0)
+
+    def for_plan(self, sampling: Sampling, layout: Layout) -> LinearMap:
+        """The same map for many signals. An operator that can be multiplied out does so here."""
+        return Stepwise(self, sampling, layout)
+
+
+class Stepwise(LinearMap):
+    """An operator as it is."""
+
+    operator: Operator
+    sampling: Sampling
+    layout: Layout
+
+    def __call__(self, samples: Complex[Array, "*batch given"]) -> Inexact[Array, "*batch p"]:
+        return self.layout.present(self.operator(self.sampling.to_unit(samples)).values)
+
+
+class FixedMethod(Method, listed=False):
+    """A method that is linear in the samples, so that one operator serves every signal."""
+
+    adaptive: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def operator(self, sampling: Sampling, layout: Layout, sizes: Any) -> Operator:
+        """Do all the work that does not depend on the samples."""
+
+    def solve(self, signal: Signal, sizes: Any) -> Result:
+        layout = signal.layout(signal.edges)
+        return self.result(self.operator(signal.sampling, layout, sizes), signal, layout)
+
+    def result(self, operator: Operator, signal: Signal, layout: Layout) -> Result:
+        """Apply this method's operator. The verb puts the method itself back, with `shown`."""
+        fit = operator(signal.samples)
+        size = jax.lax.stop_gradient(abs(signal.samples).max(axis=-1, keepdims=True))
+        misfit, total = (
+            power(safe_divide(y, size)) @ signal.sampling.weights for y in (fit.misfit, signal.samples)
+        )
+        residual = safe_sqrt(safe_divide(misfit, total))
+        status = self.validity() | layout.status | operator.status | fit.status
+        status = jnp.broadcast_to(status, residual.shape)
+        return Result(layout.present(fit.values), layout.edges, Method(), residual, status, None)
+
+    def shown(self, used: Method, pieces: int | None) -> Method:
+        return self

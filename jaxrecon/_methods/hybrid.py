@@ -1,0 +1,132 @@
+"""`Hybrid`: its settings. `published` and `repaired` hold what it computes."""
+
+from typing import Any, ClassVar, Literal, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int
+
+from .._base.errors import InputError
+from .._problem.arguments import Numbers
+from .._problem.extent import Extent
+from .._problem.layout import Layout
+from .._problem.sampling import Sampling
+from .._stages.extrapolation import default_delta
+from .._stages.filter import ALPHA, KAPPA
+from .._stages.polynomial import DEFAULT_DEGREE
+from .base import FixedMethod, Operator
+from .published import PublishedHybrid, SmoothedHybrid
+from .repaired import RepairedHybrid
+from .settings import MAX_DEGREE, counts, reals, replace
+
+Variant = Literal["repaired", "published", "smoothed"]
+READINGS = {"repaired": RepairedHybrid, "published": PublishedHybrid, "smoothed": SmoothedHybrid}
+"""The operator of each variant."""
+
+
+def checked_variant(variant: Variant) -> Variant:
+    """`variant`, if there is such a one."""
+    if variant not in tuple(READINGS):
+        raise InputError(f"`variant` is {variant!r}: choose one of {', '.join(READINGS)}.")
+    return variant
+
+
+class Hybrid(FixedMethod):
+    """Song and Xia's hybrid method (arXiv 2601.16124), repaired so that it converges.
+
+    Piecewise polynomials take the jumps out. The remainder goes through the frame, the adaptive
+    filter and stable extrapolation, and the two parts are added. The result is linear in the
+    samples. `delta`, `alpha`, `kappa` and `degree` are one number, or one per piece from the left.
+
+    Args:
+        delta: δ, the distance from an edge within which values are extrapolated, as a fraction
+            of the domain. By default 1/(4m), where m is the highest frequency in cycles per domain.
+            Narrow pieces use less, and 0 turns extrapolation off.
+        alpha: α. At distance d from an edge the filter has γ² = α d m. 0 turns it off.
+        kappa: κ. The filter's order is κ d m, so it cuts off near √(2κ/α) m.
+        modes: n, for the remainder's modes |l| ≤ n. By default 0.6 m.
+        degree: of the polynomials; -1 for none. By default as high as is stable, up to
+            `max_degree`.
+        max_degree: by default 24. A lower one lets less noise through.
+        ridge: the ratio of noise to remainder that is expected in a mode. It damps the frame,
+            and makes the polynomials rely on the frequencies above `modes`. An array of B values
+            is a profile, with entry b at frequency m ((b + ½)/B)².
+        extrapolation_degree: M. By default 3; in the paper, 4 + mδ.
+        variant: "repaired"; "published", see `Hybrid.published`; or "smoothed", the published
+            method with its steps in the order and at δ made smooth, as `tune` returns it.
+
+    >>> float(Hybrid(delta=0.01).delta)
+    0.01
+    """
+
+    delta: Float[ArrayLike, "..."] | None
+    alpha: Float[ArrayLike, "..."]
+    kappa: Float[ArrayLike, "..."]
+    modes: Int[ArrayLike, ""] | None
+    degree: Int[ArrayLike, "..."] | None
+    max_degree: Int[ArrayLike, ""] | None
+    ridge: Float[ArrayLike, "..."] | None
+    extrapolation_degree: Int[ArrayLike, ""] | None
+    variant: Variant = eqx.field(static=True)
+    per_piece: ClassVar[tuple[str, ...]] = ("delta", "alpha", "kappa", "degree")
+    lists: ClassVar[tuple[str, ...]] = ("ridge",)
+    tunable: ClassVar[tuple[str, ...]] = ("delta", "alpha", "kappa", "ridge")
+
+    def __init__(
+        self,
+        delta: Numbers | None = None,
+        alpha: Numbers = ALPHA,
+        kappa: Numbers = KAPPA,
+        *,
+        modes: Int[ArrayLike, ""] | None = None,
+        degree: Numbers | None = None,
+        max_degree: int | None = None,
+        ridge: Numbers | None = None,
+        extrapolation_degree: int | None = None,
+        variant: Variant = "repaired",
+    ):
+        self.variant = checked_variant(variant)
+        if variant != "repaired" and not (degree is None and max_degree is None and ridge is None):
+            raise InputError(
+                "The published method has no `degree` or `ridge`: leave them out, or use Hybrid()."
+            )
+        if degree is not None and max_degree is not None:
+            raise InputError("`degree` leaves nothing for `max_degree` to limit: give only one of them.")
+        if variant == "repaired" and degree is None and max_degree is None:
+            max_degree = DEFAULT_DEGREE
+        self.max_degree = counts("max_degree", max_degree, 0, MAX_DEGREE)
+        self.delta = None if delta is None else reals("delta", delta, below=0.5)
+        self.alpha, self.kappa = reals("alpha", alpha), reals("kappa", kappa)
+        self.modes, self.degree = counts("modes", modes, 0), counts("degree", degree, -1, MAX_DEGREE)
+        self.ridge = reals("ridge", 0.1 if ridge is None else ridge) if variant == "repaired" else None
+        self.extrapolation_degree = counts("extrapolation_degree", extrapolation_degree, 0, MAX_DEGREE)
+
+    @classmethod
+    def published(
+        cls,
+        modes: int | None = None,
+        *,
+        delta: Numbers = 1 / 40,
+        alpha: Numbers = 1.0,
+        kappa: Numbers = 1 / 15,
+    ) -> "Hybrid":
+        """The paper to the letter. With these constants it does not converge: see docs/method.md.
+
+        The paper takes `modes` = 0.6 m for jittered frequencies and 2 m^0.6 for log ones. The
+        default is 0.6 m, or as many as are stable if that is fewer.
+        """
+        return cls(delta, alpha, kappa, modes=modes, variant="published")
+
+    def sizes(self, extent: Extent) -> Any:
+        return READINGS[self.variant].sizes(self, extent)
+
+    def operator(self, sampling: Sampling, layout: Layout, sizes: Any) -> Operator:
+        return READINGS[self.variant](self, sampling, layout, sizes)
+
+    def smooth_form(self, m: np.ndarray) -> Self:
+        reading = READINGS[self.variant]
+        delta = np.asarray(default_delta(m) if self.delta is None else self.delta)
+        degree = (
+            reading.fixed_degree(m, delta) if self.extrapolation_degree is None else self.extrapolation_degree
+        )
+        return replace(self, delta=delta, extrapolation_degree=degree, variant=reading.smooth_variant)

@@ -1,0 +1,1 @@
+"""The caller's input, checked and moved to the unit domain."""

@@ -1,0 +1,117 @@
+"""`find_edges`: where a signal or its slope jumps."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._automatic.edges import DEFAULT_EDGES, MAX_EDGES, Edges, search
+from .._base.batching import each
+from .._base.cores import across_cores, can_share
+from .._base.errors import InputError
+from .._base.status import Status, flag, report
+from .._base.tracing import pinned
+from .._problem.arguments import Arguments, Numbers, culprits, gather, whole_number
+from .._problem.sampling import Sampling
+
+_ROUGHEST = 0.05  # how far off a guess may be, as a fraction of the domain, if that is over 4 cells
+
+
+def find_edges(
+    frequencies: Numbers,
+    samples: Numbers,
+    *,
+    max_edges: int = DEFAULT_EDGES,
+    guess: Numbers | None = None,
+    joint: bool = False,
+    domain: Numbers = (0.0, 1.0),
+    real: bool = False,
+    weights: Numbers | None = None,
+    throw: bool = True,
+) -> Edges:
+    """Find the jumps and kinks of each signal, to far less than one cell.
+
+    An edge is reported if the samples show it above their noise, and if it is sharp and at least
+    about one cell from the next. Locations and jumps are differentiable in the samples and the
+    frequencies. The arguments not listed here are those of `reconstruct`.
+
+    Args:
+        max_edges: the length of `locations`. Reaching it sets `Status.TOO_MANY_EDGES`.
+        guess: rough edges. The result is then these alone, each moved to the edge nearest to it.
+        joint: the signals along the second-last axis of `samples` share their edges, as the coils
+            of one scan do. `jumps` keeps that axis and the other results lose it.
+
+    >>> from jaxrecon import examples, sampling
+    >>> k = sampling.jittered(64)
+    >>> found = find_edges(k, examples.f2.samples(k))
+    >>> [round(float(edge), 4) for edge in found.locations[: found.count]]
+    [0.3, 0.7]
+    """
+    arguments = gather(
+        frequencies, samples=samples, edges=guess, domain=domain, weights=weights, edges_name="guess"
+    )
+    if joint and (not arguments.batch or np.ndim(arguments.weights) > 1):
+        raise InputError(
+            "With `joint`, give `samples` of shape (..., signals, N), and `weights` of shape (N,)."
+        )
+    max_edges = max(whole_number("max_edges", max_edges, 1, MAX_EDGES), arguments.pieces or 0)
+    batch = arguments.batch[:-1] if joint else arguments.batch
+    options = max_edges, bool(joint), bool(real)
+    if batch and can_share(arguments):
+        found = across_cores(
+            lambda i: _find(arguments.signal(i), *options), batch, _width(arguments, max_edges)
+        )
+    else:
+        found = _find(arguments, *options)
+    if throw:
+        report(found.status, culprits(arguments, found.status, edges_name="guess"))
+    return found
+
+
+@functools.partial(jax.jit, static_argnames=("max_edges", "joint", "real"))
+@pinned
+def _find(arguments: Arguments, max_edges: int, joint: bool, real: bool) -> Edges:
+    samples, domain = jnp.asarray(arguments.samples), jnp.asarray(arguments.domain)
+    samples = samples if joint else samples[..., None, :]
+    batch = samples.shape[:-2]
+
+    def one(item: tuple[Array, Array]) -> Edges:
+        sampling = Sampling(arguments.frequencies, item[1], domain, real)
+        unit, status = sampling.check(item[0])
+        found, _ = search(sampling, unit, domain, max_edges)
+        if arguments.edges is not None:
+            found = _match(found, jnp.asarray(arguments.edges), domain, sampling)
+        jumps = found.jumps.real if real else found.jumps
+        status = found.status | sampling.status | status.max()
+        return Edges(found.locations, found.count, jumps if joint else jumps[0], status)
+
+    weights = jnp.broadcast_to(arguments.weights, (*batch, samples.shape[-1]))
+    return each(one, (samples, weights), batch, _width(arguments, max_edges))
+
+
+def _width(arguments: Arguments, max_edges: int) -> int:
+    """About how many numbers one search takes."""
+    return 20 * max_edges * np.size(arguments.frequencies)
+
+
+def _match(found: Edges, guess: Float[Array, " e"], domain: Float[Array, " 2"], sampling: Sampling) -> Edges:
+    """For each guess the edge that it is nearest to, if that edge is also nearest to it."""
+    valid = (guess >= domain[0]) & (guess <= domain[1])
+    guess = jnp.sort(jnp.where(valid, guess, domain[1]))
+    real_edge = jnp.arange(len(found.locations)) < found.count
+    gaps = jnp.where(real_edge[None, :], abs(guess[:, None] - found.locations[None, :]), jnp.inf)
+    nearest = gaps.argmin(axis=1)
+    mutual = gaps.argmin(axis=0)[nearest] == jnp.arange(len(guess)) if len(guess) else valid
+    matched = mutual & (gaps.min(axis=1) < sampling.length * jnp.maximum(_ROUGHEST, 4 / sampling.m))
+    inner = guess < domain[1]
+    matched &= inner
+    status = (
+        found.status
+        | flag(Status.BAD_EDGES, ~valid.all())
+        | flag(Status.EDGE_NOT_FOUND, (inner & ~matched).any())
+    )
+    locations = jnp.where(matched, found.locations[nearest], guess)
+    jumps = found.jumps[:, nearest] * matched[None]
+    return Edges(locations, inner.sum(), jumps, status)

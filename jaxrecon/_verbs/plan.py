@@ -1,0 +1,166 @@
+"""`plan`: do all the work that does not depend on the samples once, and keep it."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+
+from .._base.batching import in_blocks
+from .._base.errors import InputError
+from .._base.numerics import power, safe_divide
+from .._base.status import Status, report
+from .._base.tracing import concrete, pinned, traced
+from .._methods.base import FixedMethod, Method, check_method
+from .._methods.hybrid import Hybrid
+from .._methods.matrices import LinearMap
+from .._methods.settings import with_traced_counts
+from .._problem.arguments import Arguments, Numbers, as_array, as_samples, culprits, gather
+from .._problem.extent import Extent
+from .._problem.layout import Layout
+from .._problem.sampling import Sampling
+
+_PROBES = 128
+
+
+class Plan(eqx.Module):
+    """A reconstruction as a linear operator, and a pytree. Make one with `plan`.
+
+    Attributes:
+        edges: the edges, sorted.
+        method: the method.
+        status: `Status` bits that follow from the frequencies, points, edges and method.
+    """
+
+    edges: Float[Array, " e"]
+    method: Method
+    status: Int[Array, ""]
+    _operator: LinearMap
+    _weights: Float[Array, " n"]
+    _real: bool = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
+    """The number of points, and of samples."""
+
+    def __call__(self, samples: Numbers) -> Inexact[Array, "*batch p"]:
+        """The values for `samples` of shape (..., N), in the plan's precision.
+
+        The samples' values are not checked: a NaN spoils its own signal and no other.
+        """
+        return _apply(self, as_samples(samples, self.shape[1]))
+
+    def adjoint(self, values: Numbers) -> Complex[Array, "*batch n"]:
+        """Aᴴ `values`, so that ⟨Ay, v⟩ = ⟨y, Aᴴv⟩; with `real`, for the real part of ⟨·, ·⟩."""
+        array = as_array("values", values, complex_ok=True)
+        if array.shape[-1:] != self.shape[:1]:
+            raise InputError(
+                f"`values` has shape {array.shape}, but its last axis must match the {self.shape[0]} points."
+            )
+        return _adjoint(self, array)
+
+    def error_bars(self, noise: Float[ArrayLike, ""] = 1.0) -> Float[Array, " p"]:
+        """The rms error at each point that noise in the samples causes; bias is not included.
+
+        Exact for a dense plan. A matrix-free plan estimates it from random probes, to about 6%.
+
+        Args:
+            noise: the rms of independent, circular complex noise in a sample of weight 1. With
+                the default, the result is the noise amplification.
+        """
+        if (known := concrete(noise)) is not None and (known < 0).any():
+            raise InputError(f"`noise` is {known}: give an rms, which is not negative.")
+        return noise * _amplification(self)
+
+
+def plan(
+    frequencies: Numbers,
+    x: Numbers,
+    *,
+    edges: Numbers = (),
+    method: Method | None = None,
+    domain: Numbers = (0.0, 1.0),
+    real: bool = False,
+    weights: Numbers | None = None,
+    matrix_free: bool | None = None,
+) -> Plan:
+    """Set up a fixed method once, to apply it to many signals with the same edges.
+
+    `plan(frequencies, x, ...)(samples)` equals `reconstruct(frequencies, samples, x, ...).values`.
+    The arguments are those of `reconstruct`, but the default method is `Hybrid()`, and there are
+    no samples to find edges or choose settings from: without `edges`, the signals have none.
+
+    >>> from jaxrecon import examples, sampling
+    >>> k = sampling.jittered(64)
+    >>> operator = plan(k, [0.25, 0.5], edges=[0.3, 0.7], real=True)
+    >>> [round(float(v), 3) for v in operator(examples.f2.samples(k))]
+    [0.732, -1.0]
+    """
+    method = Hybrid() if method is None else method
+    arguments = gather(frequencies, x=x, edges=edges, domain=domain, weights=weights)
+    check_method(method, arguments.pieces)
+    if not isinstance(method, FixedMethod) or arguments.pieces is None:
+        raise InputError(
+            "A plan has no samples to choose `method` or find `edges` from: reconstruct one signal, "
+            "then pass edges=result.edges and method=result.method."
+        )
+    sizes = method.sizes(Extent.of(arguments, arguments.pieces, bool(real), matrix_free))
+    sorted_edges, status, linear_map = _build(arguments, with_traced_counts(method), sizes, bool(real))
+    report(status, culprits(arguments, status))
+    linear_map = linear_map if traced(linear_map) else linear_map.compressed()
+    shape, kept = (arguments.points, np.size(arguments.frequencies)), jax.device_put(arguments.weights)
+    return Plan(sorted_edges, jax.device_put(method), status, linear_map, kept, bool(real), shape)
+
+
+@functools.partial(jax.jit, static_argnames="real")
+@pinned
+def _build(
+    arguments: Arguments, method: FixedMethod, sizes: Any, real: bool
+) -> tuple[Array, Array, LinearMap]:
+    sampling = Sampling(arguments.frequencies, arguments.weights, arguments.domain, real)
+    layout = Layout(sampling, arguments.domain, jnp.asarray(arguments.edges), arguments.x)
+    operator = method.operator(sampling, layout, sizes)
+    status = sampling.status | layout.status | method.validity() | operator.status
+    # How fast an iterative solver converges depends on the frame, hardly on the signal.
+    probe = jax.random.normal(jax.random.key(0), sampling.scale.shape, sampling.scale.dtype)
+    status |= operator(sampling.to_unit(probe)).status & Status.NOT_CONVERGED.value
+    return layout.edges, status, operator.for_plan(sampling, layout)
+
+
+def _complex_type(plan: Plan) -> np.dtype:
+    return np.result_type(plan._weights.dtype, np.complex64)
+
+
+@jax.jit
+@pinned
+def _apply(plan: Plan, samples: ArrayLike) -> Array:
+    return plan._operator(jnp.asarray(samples, _complex_type(plan)))
+
+
+@jax.jit
+@pinned
+def _adjoint(plan: Plan, values: ArrayLike) -> Array:
+    values = jnp.asarray(values, _complex_type(plan))
+    samples = jnp.zeros((*values.shape[:-1], plan.shape[1]), values.dtype)
+    _, transpose = jax.vjp(functools.partial(_apply, plan), samples)
+    return transpose(values.real if plan._real else values.conj())[0].conj()
+
+
+@jax.jit
+@pinned
+def _amplification(plan: Plan) -> Array:
+    spread, (_, count) = jnp.sqrt(safe_divide(1.0, plan._weights)), plan.shape
+    dense = plan._operator.cheap
+
+    def response(index: Array) -> Array:
+        if dense:  # half of each sample's variance lies in its real part, half in its imaginary part
+            noise = (jnp.arange(count) == index // 2) * jnp.where(index % 2, 1j, 1) / 2**0.5
+        else:
+            noise = jax.random.normal(jax.random.key(index), (count,), _complex_type(plan)) / _PROBES**0.5
+        return power(_apply(plan, noise * spread))
+
+    if dense:
+        return jnp.sqrt(in_blocks(jax.vmap(response), jnp.arange(2 * count), 512).sum(axis=0))
+    zero = jnp.zeros(plan.shape[0], spread.dtype)
+    return jnp.sqrt(jax.lax.fori_loop(0, _PROBES, lambda index, total: total + response(index), zero))

@@ -1,0 +1,118 @@
+"""`reconstruct`: from samples to values in one call."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._automatic.auto import AfterSearch, Auto
+from .._base.batching import each
+from .._base.cores import across_cores, can_share
+from .._base.status import Status, report
+from .._base.tracing import pinned, traced
+from .._methods.base import Method, Result, Signal, check_method
+from .._methods.settings import with_traced_counts
+from .._problem.arguments import Arguments, Numbers, culprits, gather
+from .._problem.extent import Extent
+from .._problem.sampling import Sampling
+
+_COLUMNS, _DENSE_MODES = 256, 4096  # the usual most, of polynomials and of modes in a matrix
+
+
+def reconstruct(
+    frequencies: Numbers,
+    samples: Numbers,
+    x: Numbers,
+    *,
+    edges: Numbers | None = None,
+    method: Method | None = None,
+    domain: Numbers = (0.0, 1.0),
+    real: bool = False,
+    weights: Numbers | None = None,
+    matrix_free: bool | None = None,
+    throw: bool = True,
+) -> Result:
+    """Recover a piecewise smooth f from samples[..., j] = ∫ f(x) exp(-2πi frequencies[j] x) dx.
+
+    It works in the highest precision among frequencies, samples and x that JAX allows.
+
+    Args:
+        frequencies: shape (N,), in cycles per unit of x, in any order.
+        samples: shape (..., N).
+        x: shape (P,). At an edge the value is the right-hand limit; outside the domain it is 0.
+        edges: the interior jumps and kinks; `()` for none. By default found for each signal.
+        method: by default `Auto()`.
+        domain: the interval on which f lives.
+        real: f is real. The values then are too, and half of the spectrum is enough.
+        weights: inverse variances, shaped like `frequencies` or `samples`. 0 drops a sample.
+        matrix_free: use NUFFTs and conjugate gradients, not matrices. By default, chosen by size.
+        throw: raise on an error in `status`, and warn on its other bits. Under `jit` and `vmap`
+            values cannot be seen, so there `status` is all that there is.
+
+    >>> from jaxrecon import examples, sampling
+    >>> k = sampling.jittered(64)
+    >>> result = reconstruct(k, examples.f2.samples(k), [0.299, 0.301], real=True)
+    >>> [round(float(v), 3) for v in (*result.edges, *result.values)]
+    [0.3, 0.7, 0.64, -0.315]
+    """
+    method = Auto() if method is None else method
+    arguments = gather(frequencies, samples=samples, x=x, edges=edges, domain=domain, weights=weights)
+    check_method(method, arguments.pieces)
+    if edges is None and not method.uses_edges:
+        arguments = arguments._replace(edges=np.zeros(0, jnp.result_type(arguments.x)))
+    elif edges is None and not method.adaptive:
+        method = AfterSearch(method)
+
+    extent = Extent.of(arguments, arguments.pieces or method.most_pieces(), bool(real), matrix_free)
+    options = with_traced_counts(method), method.sizes(extent), bool(real)
+    if arguments.batch and arguments.edges is None and can_share((arguments, method)):
+        result = across_cores(
+            lambda i: _run(arguments.signal(i), *options), arguments.batch, _width(arguments)
+        )
+    else:
+        result = _run(arguments, *options)
+    if throw:
+        report(result.status, culprits(arguments, result.status))
+    return _as_shown(result, method, arguments)
+
+
+@functools.partial(jax.jit, static_argnames="real")
+@pinned
+def _run(arguments: Arguments, method: Method, sizes: Any, real: bool) -> Result:
+    frequencies, domain, weights, samples, x, edges = jax.tree.map(jnp.asarray, arguments)
+    known = edges is not None
+
+    def solve(item: tuple[Array, Array]) -> Result:
+        sampling = Sampling(frequencies, item[1], domain, real)
+        unit, status = sampling.check(item[0])
+        result = method.solve(Signal(sampling, unit, domain, x, edges if known else x[:0], known), sizes)
+        status |= sampling.status | result.status
+        values = jnp.where((status & Status.ERROR.value)[..., None] != 0, jnp.nan, result.values)
+        return dataclasses.replace(result, values=values, status=status)
+
+    if weights.ndim == 1 and not method.adaptive:
+        return solve((samples, weights))  # one operator serves the whole batch
+    items = samples, jnp.broadcast_to(weights, samples.shape)
+    result = each(solve, items, arguments.batch, _width(arguments))
+    return dataclasses.replace(result, edges=result.edges[(0,) * len(arguments.batch)]) if known else result
+
+
+def _width(arguments: Arguments) -> int:
+    """About how many numbers the work on one signal takes."""
+    count = np.size(arguments.frequencies)
+    return count * (_COLUMNS + min(count, _DENSE_MODES))
+
+
+def _as_shown(result: Result, method: Method, arguments: Arguments) -> Result:
+    """Cut found edges, and settings per piece, down to what the signal with most edges needs."""
+    if arguments.edges is not None or traced((result.edges, arguments.domain)):
+        return dataclasses.replace(result, method=method.shown(result.method, None))
+    edges = np.asarray(result.edges)
+    count = int((edges < np.asarray(arguments.domain)[1]).sum(axis=-1).max())
+    edges = jax.device_put(edges[..., :count])
+    return dataclasses.replace(result, edges=edges, method=method.shown(result.method, count + 1))

@@ -1,0 +1,67 @@
+"""Sharing a batch among the cores leaves the process, and the caller's settings, as they were."""
+
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from jaxrecon._base import cores
+
+
+@pytest.fixture
+def _two_cores(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1}, raising=False)
+
+
+def blas_threads():
+    return {entry["num_threads"] for entry in threadpool_info() if entry["user_api"] == "blas"}
+
+
+@pytest.mark.usefixtures("_two_cores")
+def test_overlapping_calls_give_blas_its_threads_back():
+    first_in, second_in, first_out = threading.Event(), threading.Event(), threading.Event()
+
+    def call(arrived, leave):
+        def run(index):
+            if index != (0,):
+                arrived.set()
+                assert leave.wait(30)
+            return np.array(max(blas_threads()))
+
+        return cores.across_cores(run, (3,), 1)
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        before = blas_threads()
+        first = pool.submit(call, first_in, second_in)
+        assert first_in.wait(30)
+        second = pool.submit(call, second_in, first_out)
+        assert first.result()[1:].tolist() == [1, 1]
+        first_out.set()
+        assert second.result()[1:].tolist() == [1, 1]
+        assert blas_threads() == before
+
+
+@pytest.mark.usefixtures("_two_cores")
+def test_the_workers_inherit_the_context():
+    device, seen = jax.devices()[0], []
+
+    def run(_):
+        config = jax.config
+        seen.append(
+            (config.jax_default_device, config.jax_debug_nans, config.jax_disable_jit, config.jax_enable_x64)
+        )
+        return np.zeros(())
+
+    with jax.default_device(device), jax.debug_nans(True), jax.disable_jit(), jax.enable_x64(False):
+        cores.across_cores(run, (4,), 1)
+    assert seen == [(device, True, True, False)] * 4
+
+
+def test_one_allowed_core_means_no_workers(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {5}, raising=False)
+    here = threading.current_thread()
+    assert cores.across_cores(lambda _: np.array(threading.current_thread() is here), (6,), 1).all()
