@@ -7,7 +7,7 @@ per signal from several threads uses them all, and one compilation serves every 
 import contextlib
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -20,6 +20,7 @@ from .batching import items_at_once
 from .tracing import on_cpu, traced
 
 _T = TypeVar("_T")
+_BLAS_LOCK = threading.Lock()
 
 # JAX's context managers hold for one thread only, so a worker has to enter them again.
 _INHERITED = {
@@ -61,33 +62,22 @@ def across_cores(run: Callable[[tuple[int, ...]], _T], batch: tuple[int, ...], w
     threads = min(usable_cores(), items_at_once(width), len(others))
     results = [one(first)]  # this compiles, and loads LAPACK
     if threads > 1:
-        with _ONE_BLAS_THREAD, ThreadPoolExecutor(threads) as pool:
+        with _one_blas_thread(), ThreadPoolExecutor(threads) as pool:
             results += pool.map(one, others)
     else:
         results += map(one, others)
     return jax.device_put(jax.tree.map(lambda *rows: np.reshape(rows, (*batch, *rows[0].shape)), *results))
 
 
-class _BlasLimit:
-    """Holds BLAS, whose idle threads would spin, to one thread for as long as any caller needs that.
+@contextlib.contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Hold BLAS, whose idle threads would spin, to one thread.
 
-    The limit is the whole process's, so only the first to come sets it and only the last lifts it.
+    The limit is the whole process's. Of calls that overlap only the first sets it, or a later one would
+    take that limit for the normal state, and restore it.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._limits = threading.Lock(), 0, contextlib.ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                self._limits.enter_context(threadpool_limits(1, "blas"))
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                self._limits.close()
-
-
-_ONE_BLAS_THREAD = _BlasLimit()
+    with contextlib.ExitStack() as stack:
+        if _BLAS_LOCK.acquire(blocking=False):
+            stack.callback(_BLAS_LOCK.release)
+            stack.enter_context(threadpool_limits(1, "blas"))
+        yield

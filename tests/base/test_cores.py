@@ -29,20 +29,23 @@ def test_overlapping_calls_give_blas_its_threads_back():
         def run(index):
             if index != (0,):
                 arrived.set()
-                assert leave.wait(30)
+                assert leave.wait(10)
             return np.array(max(blas_threads()))
 
         return cores.across_cores(run, (3,), 1)
 
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
-        before = blas_threads()
+    with ThreadPoolExecutor(1) as pool:  # threadpoolctl lets only one living thread set limits
+        pool.submit(threadpool_limits, 2, "blas")
+    with ThreadPoolExecutor(2) as pool:
         first = pool.submit(call, first_in, second_in)
-        assert first_in.wait(30)
+        assert first_in.wait(10)
         second = pool.submit(call, second_in, first_out)
-        assert first.result()[1:].tolist() == [1, 1]
+        during = first.result()[1:].tolist()
         first_out.set()
-        assert second.result()[1:].tolist() == [1, 1]
-        assert blas_threads() == before
+        second.result()
+    after = blas_threads()
+    threadpool_limits(1, "blas")  # as conftest.py has it
+    assert (during, after) == ([1, 1], {2})
 
 
 @pytest.mark.usefixtures("_two_cores")
