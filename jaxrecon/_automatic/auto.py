@@ -9,22 +9,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._base.batching import first_that_fits
+from .._base.numerics import power, safe_divide
 from .._base.status import Status, flag
 from .._methods.base import Method, Result, Signal
-from .._methods.polynomial import PiecewisePolynomial
+from .._methods.hybrid import Hybrid
+from .._methods.polynomial import Polynomials
 from .._methods.repaired import RepairedHybrid, RepairedSizes
 from .._methods.settings import reals, replace
 from .._problem.arguments import Numbers, whole_number
 from .._problem.extent import Extent
+from .._problem.layout import Layout
 from .._stages.extrapolation import OFF
+from .._stages.features import UNUSED, Features
 from .._stages.filter import ALPHA, adapt
 from .._stages.frame import FrameSize
-from .._stages.polynomial import PolynomialSize
+from .._stages.polynomial import PolynomialFit, PolynomialSize
 from .._stages.series import series_terms
-from .choice import choose_filter, fit_model
-from .edges import DEFAULT_EDGES, MAX_EDGES, search
+from .band import Band
+from .diagnosis import diagnose
+from .edges import DEFAULT_EDGES, MAX_EDGES, Found
+from .filters import choose_filter
+from .model import Model, fit_model
+from .remainder import rising_noise
+from .search import SearchSize
 
-_DEGREE = 32
+_DEGREE = 40
+_EXACT_DEGREES = 8  # that a piece may get beyond the usual bound, if the samples are exact
+_PLAIN, _PLAIN_FEATURES = PolynomialSize(18, 56), 8  # enough for most noisy signals
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Sizes:
+    search: SearchSize
+    method: Any
 
 
 class Auto(Method):
@@ -32,7 +51,7 @@ class Auto(Method):
 
     Args:
         noise: the rms noise of a sample of weight 1, in the samples' units. By default estimated.
-        max_edges: the most edges to look for when none are given.
+        max_edges: the most edges between pieces, when none are given. Further jumps become features.
     """
 
     noise: Float[ArrayLike, ""] | None
@@ -45,56 +64,127 @@ class Auto(Method):
     def most_pieces(self) -> int:
         return self.max_edges + 1
 
-    def sizes(self, extent: Extent) -> RepairedSizes:
-        terms = series_terms(ALPHA, extent.share(extent.reach)) * extent.too_large(
-            extent.points, extent.reach
-        )
+    def sizes(self, extent: Extent) -> _Sizes:
+        terms = series_terms(ALPHA, 1.0) * extent.too_large(extent.points, extent.reach)
         frame = FrameSize.of(extent, extent.reach, fits_all=True)
-        return RepairedSizes(PolynomialSize.stable(extent, _DEGREE), frame, terms, OFF)
+        columns = PolynomialSize.stable(extent, _DEGREE).columns + _EXACT_DEGREES * extent.pieces
+        columns = min(columns, (_DEGREE + 1) * extent.pieces, extent.samples + extent.pieces)
+        return _Sizes(
+            SearchSize.of(extent), RepairedSizes(PolynomialSize(_DEGREE, columns), frame, terms, OFF)
+        )
 
-    def solve(self, signal: Signal, sizes: RepairedSizes) -> Result:
-        sampling, samples = signal.sampling, signal.samples
-        edges, status, ceiling = signal.edges, self.validity(), jnp.array(jnp.inf, sampling.m.dtype)
-        if not signal.edges_known:
-            found, ceiling = search(sampling, samples[None], signal.domain, self.max_edges)
-            edges, status = found.locations, status | found.status
-        layout = signal.layout(edges)
-        to_unit = jnp.sqrt(sampling.unit_weight) / sampling.length
-        noise = None if self.noise is None else jnp.asarray(self.noise, to_unit.dtype) * to_unit
-        model = fit_model(sampling, layout.pieces, samples, noise, ceiling, sizes.polynomials)
+    def solve(self, signal: Signal, sizes: _Sizes) -> Result:
+        samples, searching = signal.samples, not signal.edges_known
+        given = signal.layout(signal.edges).pieces.breaks[1:-1]
+        found = Found(
+            signal.sampling, samples[None], given, sizes.search, min(self.max_edges, sizes.search.nodes)
+        )
+        edges = found.edges(signal.domain)
+        locations, features = (
+            edges.locations if searching else signal.edges,
+            found.features(sharp_too=searching),
+        )
 
-        def with_remainder() -> Result:
-            plain = RepairedHybrid(model.method(), sampling, layout, sizes)
-            series = plain.frame.solve(
-                samples - plain.polynomials.solve(samples) @ plain.polynomials.transforms
+        searched = found.state.now.outcome
+        noise_shape = rising_noise(
+            *jax.lax.stop_gradient((found.band, searched.residual, searched.freedom, found.state.copies))
+        )
+        trust = found.band.as_given(1 / noise_shape, signal.sampling)
+        sampling = signal.sampling.adjusted(trust, found.sampling.carrier)
+        band, pieces = Band(sampling, samples[None]), signal.layout(locations).pieces
+        # The stated noise is that of a sample of the caller's weight 1, whatever its trust.
+        to_band = safe_divide(jnp.sqrt(found.sampling.unit_weight) / sampling.length, band.sizes[0])
+        stated = None if self.noise is None else (jnp.asarray(self.noise, to_band.dtype) * to_band) ** 2
+        model = fit_model(
+            band, found, pieces, Features.of(features, band.m), stated, sizes.method.polynomials
+        )
+
+        good = band.as_given(~model.bad, signal.sampling)
+        method = Hybrid(
+            0.0,  # the remainder is good up to the edges
+            0 * pieces.widths,
+            0 * pieces.widths,
+            modes=model.modes(band).astype(int),
+            degree=model.choice.degrees,
+            ridge=model.ridge(band),
+            features=jnp.where(
+                model.choice.features[:, None], features, jnp.array([0, 0, UNUSED], features.dtype)
+            ),
+            shrinkage=model.shrinkage,
+            carrier=sampling.carrier,
+            trust=trust * good,
+        )
+        if searching:
+            locations += (
+                _polish(model, edges.jumps[0] / sampling.wave(pieces.breaks[1:-1]), band) * sampling.length
             )
-            alpha, kappa = choose_filter(model, sampling, layout.pieces, series)
-            filters = adapt(layout.pieces, layout.points, sampling.m, alpha, kappa, smooth=True, capped=True)
-            method = model.method(alpha, kappa)
-            result = method.result(eqx.tree_at(lambda o: o.filter.filters, plain, filters), signal, layout)
-            return dataclasses.replace(result, method=method)
+        result = _apply(method, model, band, dataclasses.replace(signal, edges=locations), sizes.method)
 
-        def without_remainder() -> Result:
-            off, method = 0 * layout.pieces.widths, PiecewisePolynomial(model.degrees)
-            result = method.result(method.operator(sampling, layout, sizes.polynomials), signal, layout)
-            return dataclasses.replace(result, method=model.method(off, off))
-
-        result = jax.lax.cond(model.modes > 0, with_remainder, without_remainder)
-        status |= result.status | flag(Status.POOR_FIT, model.poor_fit)
-        return dataclasses.replace(result, status=status, noise=model.noise / to_unit)
+        status = self.validity() | diagnose(found, model, noise_shape.max() > 1, sizes.search.places)
+        level = model.remainder.level if stated is None else stated
+        return dataclasses.replace(
+            result,
+            status=result.status | status | edges.status * searching,
+            noise=safe_divide(jnp.sqrt(level), to_band),
+            weights=signal.sampling.given_weights * good,
+        )
 
     def shown(self, used: Method, pieces: int | None) -> Method:
         if pieces is None:
             return used
         # Slicing in NumPy needs no compilation for each count.
-        names = [name for name in used.per_piece if name != "delta"]
-        return replace(
-            used, **{name: jax.device_put(np.asarray(getattr(used, name))[..., :pieces]) for name in names}
+        chosen: Any = jax.device_get(used)
+        cut = {name: getattr(chosen, name)[..., :pieces] for name in used.per_piece if name != "delta"}
+        rows = np.flatnonzero(
+            (chosen.features[..., 2] != UNUSED).reshape(-1, chosen.features.shape[-2]).any(axis=0)
         )
+        cut["features"] = chosen.features[..., rows, :] if len(rows) else None
+        cut["carrier"] = chosen.carrier if chosen.carrier.any() else None
+        cut["trust"] = chosen.trust if (chosen.trust != 1).any() else None
+        return replace(used, **jax.device_put(cut))
 
     def validity(self) -> Int[Array, ""]:
         noise = jnp.asarray(0 if self.noise is None else self.noise)
         return flag(Status.BAD_METHOD, ~(jnp.isfinite(noise) & (noise >= 0)))
+
+
+def _polish(model: Model, jumps: Array, band: Band) -> Float[Array, " e"]:
+    """The last digits of the edges: a jump J that lies δ further on leaves a mass -Jδ."""
+    jumps = safe_divide(jumps, band.sizes[0])
+    shifts = -safe_divide((model.choice.masses * jumps.conj()).real, power(jumps))
+    return jax.lax.stop_gradient(jnp.where(abs(shifts) * band.m < 1e-4, shifts, 0))
+
+
+def _apply(method: Hybrid, model: Model, band: Band, signal: Signal, sizes: RepairedSizes) -> Result:
+    """Run the chosen hybrid, once its filter has been chosen too."""
+    sampling = method.adjusted(signal.sampling)
+    signal = dataclasses.replace(signal, sampling=sampling)
+    layout: Layout = signal.layout(signal.edges)
+    features, degrees = Features.of(method.features, sampling.m), model.choice.degrees
+
+    def polynomials_alone() -> Result:
+        few = features.leading(_PLAIN_FEATURES)
+        fit = PolynomialFit(
+            sampling, sampling.weights, layout.pieces, _PLAIN, degrees, None, few, method.shrinkage
+        )
+        return dataclasses.replace(
+            method.result(Polynomials(fit, layout.points), signal, layout), method=method
+        )
+
+    def whole_hybrid() -> Result:
+        plain = RepairedHybrid(method, sampling, layout, sizes)
+        series = plain.frame.solve(
+            signal.samples - plain.polynomials.solve(signal.samples) @ plain.polynomials.transforms
+        )
+        noise = jnp.sqrt(model.remainder.variance) * band.sizes[0]
+        alpha, kappa = choose_filter(method, sampling, layout.pieces, safe_divide(series, noise))
+        filters = adapt(layout.pieces, layout.points, sampling.m, alpha, kappa, smooth=True, capped=True)
+        result = method.result(eqx.tree_at(lambda o: o.filter.filters, plain, filters), signal, layout)
+        return dataclasses.replace(result, method=replace(method, alpha=alpha, kappa=kappa))
+
+    small = (degrees.max() <= _PLAIN.degree) & ((degrees + 1).sum() <= _PLAIN.columns)
+    enough = small & (model.remainder.last < 0) & ~features.used[_PLAIN_FEATURES:].any()
+    return first_that_fits(lambda run: run(), [polynomials_alone, whole_hybrid], lambda _: enough)
 
 
 class AfterSearch(Method, listed=False):
@@ -105,15 +195,16 @@ class AfterSearch(Method, listed=False):
     def most_pieces(self) -> int:
         return DEFAULT_EDGES + 1
 
-    def sizes(self, extent: Extent) -> Any:
-        return self.method.sizes(extent)
+    def sizes(self, extent: Extent) -> _Sizes:
+        return _Sizes(SearchSize.of(extent), self.method.sizes(extent))
 
-    def solve(self, signal: Signal, sizes: Any) -> Result:
-        found, _ = search(signal.sampling, signal.samples[None], signal.domain, DEFAULT_EDGES)
+    def solve(self, signal: Signal, sizes: _Sizes) -> Result:
+        found = Found(signal.sampling, signal.samples[None], signal.edges, sizes.search, DEFAULT_EDGES)
+        edges = found.edges(signal.domain)
         result = self.method.solve(
-            dataclasses.replace(signal, edges=found.locations, edges_known=True), sizes
+            dataclasses.replace(signal, edges=edges.locations, edges_known=True), sizes.method
         )
-        return dataclasses.replace(result, status=result.status | found.status)
+        return dataclasses.replace(result, status=result.status | edges.status)
 
     def shown(self, used: Method, pieces: int | None) -> Method:
         return self.method

@@ -1,175 +1,236 @@
-"""The search for edges: fit the nodes, move them, add the best new one, drop the idle, repeat.
+"""The search for nodes. Each round weighs the samples, makes offers, and takes a step.
 
-`_jumps` is the model, `_evidence` what a fit of it shows, `_moves` what follows from that, and
-`_sharpness` says which of the final nodes are edges.
+When it stalls it goes back to the best nodes so far. If a blurred one still leaves a misfit, that is
+tried as two sharp ones. Otherwise the choice is closed, and the nodes only converge.
 """
 
-from collections.abc import Callable
+import dataclasses
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._base.linalg import solve
-from .._base.numerics import epsilon, power, safe_divide, safe_sqrt, turn
-from .._problem.sampling import Sampling
-from .._stages.profile import profile_at
-from .evidence import Evidence, scan_grid
-from .jumps import BLUR, JUMP, KINK, SHIFT, JumpFit, Terms
-from .moves import Nodes, Proposal, absorbed, idle, next_orders
-from .sharpness import sharp
-from .spectrum import Bands, settle
+from .._base.batching import first_that_fits
+from .._problem.extent import Extent
+from .band import PER_CELL, Band
+from .criterion import Evidence
+from .fit import Design
+from .nodes import JUMP, KINK, Nodes, Terms
+from .offers import offer, split
+from .scan import scan
+from .spectrum import Shelves
+from .step import Findings, Outcome, Rules, take_step
+from .weighting import FEW, Weighting
 
-_LOWEST = 1.4  # the expansion in 1/λ says nothing about frequencies below this
-_SHRINK, _ADAPT, _CONVERGE = 5, 14, 20  # for how many calm rounds terms go, the model changes, and nodes move
+_T = TypeVar("_T")
+# While most nodes are missing the misfit overstates the noise, so the first rounds charge less.
+_FIRST_STRICTNESS, _STRICTNESS_STEP, _LENIENT_ROUNDS = 0.4, 0.3, 3
+_COLOURED_STRICTNESS = 1.6
+_FILL = 1.7  # columns in the pool, helpers included, per independent sample
+_SPARE = 3.0  # columns that may be offered in any case
+_FIRST_BIRTHS, _BIRTHS, _BIRTH_GROWTH = 14.0, 6.0, 1.5
+_PROGRESS = 3.0  # a fall of the criterion that counts
+_PATIENCE = 3.0  # rounds without one
+_STEADY = 3.0  # while the noise seems to fall by more than this in a round, finer terms may yet show
+_SUSPECT = 3.0  # the roughness at which a blurred node is tried as two
+_TRIAL_BAR = 2.0
+_NULL_BAR = 4.0
+_TRIALS, _ROUNDS, _SETTLING = 3, 40, 6  # the most that there are of each
+
+_SMALL_POOLS = ((16, 56), (24, 120))  # nodes and columns: a few edges in noise; the same, clean
+_NODES, _SPARE_NODES, _COLUMNS_PER_NODE = 64, 8, 4
+_LONG = 8192  # samples, beyond which memory is dear, and a node has few terms that matter
 
 
-class Noise(eqx.Module):
-    """The variance of what the nodes leave."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class SearchSize:
+    """Bounds on the nodes and columns of a pool, from the smallest up, and on the places that are scanned."""
 
-    spectrum: Float[Array, " bands"]  # relative to the top band
-    levels: Float[Array, " channels"]  # in the top band
+    pools: tuple[tuple[int, int], ...]
+    places: int
+
+    @classmethod
+    def of(cls, extent: Extent) -> "SearchSize":
+        """With room for the edges, and for as many other nodes as the samples can tell apart."""
+        asked, long = extent.pieces + _SPARE_NODES, extent.samples > _LONG
+        nodes = asked if long else max(asked, min(_NODES, extent.samples // 2))
+        columns = max(_COLUMNS_PER_NODE * nodes, 0 if long else 9 * (extent.pieces + 1))
+        columns = min(columns, 2 * (extent.samples + extent.pieces) + 8)
+        small = [(n, k) for n, k in _SMALL_POOLS if n <= nodes and 3 * k <= 2 * columns][
+            : 1 + (extent.samples > 256)
+        ]
+        return cls((*small, (nodes, columns)), PER_CELL * (extent.highest + 2))
+
+    @property
+    def nodes(self) -> int:
+        """The most nodes."""
+        return self.pools[-1][0]
+
+    @property
+    def columns(self) -> int:
+        """The most columns."""
+        return self.pools[-1][1]
+
+
+class Standing(eqx.Module):
+    """Some nodes, and the weights to judge them by."""
+
+    outcome: Outcome
+    weighting: Weighting
 
 
 class State(eqx.Module):
     """Where the search stands."""
 
-    nodes: Nodes
-    noise: Noise
-    tried: Float[Array, " grid"]
+    now: Standing
+    best: Standing
+    copies: Float[Array, ""]  # see `Evidence`
+    first_blur: Float[Array, ""]  # the jumps' common blur, before other nodes could make up for it
     rounds: Int[Array, ""]
-    calm: Int[Array, ""]  # rounds since an edge came or went
+    idle: Int[Array, ""]  # rounds since the criterion last fell
+    trials: Int[Array, ""]
+    settled: Int[Array, ""]  # rounds since the choice was closed; -1 before
 
 
-class Search(eqx.Module):
-    """Edge finding for signals that share their edges, on the unit domain."""
+def search(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
+    """The nodes of a band, of which the ends and the `given` edges are known. Not differentiable."""
+    band, given = jax.lax.stop_gradient((band, given))
+    shelves = Shelves(band)
+    return jax.lax.while_loop(
+        lambda state: state.settled < _SETTLING,
+        lambda state: next_round(band, shelves, size, state),
+        start(band, given, size),
+    )
 
-    sampling: Sampling
-    bands: Bands
-    weights: Float[Array, " n"]
-    samples: Complex[Array, "channels n"]
-    size: Float[Array, ""]
 
-    def __init__(self, sampling: Sampling, samples: Complex[Array, "channels n"]):
-        self.sampling, self.bands = sampling, Bands(sampling)
-        self.weights = jnp.where(abs(sampling.frequencies) > _LOWEST, sampling.weights, 0)
-        self.size = jax.lax.stop_gradient(abs(samples).max())
-        self.samples = safe_divide(samples, self.size)
+def start(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
+    """No terms yet, so the samples themselves are the residual."""
+    dtype, zero, count, yes = band.m.dtype, jnp.zeros_like(band.m), jnp.int32(0), jnp.array(True)
+    position = jnp.concatenate([jnp.array([-0.5, 0.5], dtype), given])
+    # On a lattice the two ends have the same terms.
+    distinct = jnp.concatenate(
+        [jnp.stack([yes, ~band.lattice]), (abs(given) < 0.5) & (given != jnp.append(given[1:], 1))]
+    )
+    spare = 0, size.nodes - len(position)
+    nodes = Nodes.new(jnp.pad(position, spare), JUMP, 0, pinned=jnp.pad(distinct, spare))
+    no_jumps = jnp.zeros((len(nodes), len(band.samples)), band.samples.dtype)
+    findings = Findings(nodes.blur, nodes.blur, nodes.blur, nodes.free, no_jumps)
+    outcome = Outcome(nodes, findings, band.samples, band.high.astype(dtype), zero, zero, yes, ~yes, ~yes)
+    now = Standing(outcome, Weighting(0 * band.weights, zero, zero, zero, yes))
+    return State(now, now, zero + 1, zero, count, count, count, count - 1)
 
-    def run(self, max_edges: int) -> tuple[State, Bool[Array, " nodes"]]:
-        """The final state, and which of its nodes are sharp edges. Not differentiable: see `locate`."""
-        search, limit = jax.lax.stop_gradient(self), 2 * max_edges + 24
-        state = jax.lax.while_loop(
-            lambda state: (state.rounds < limit + _CONVERGE - _ADAPT) & (state.calm < _CONVERGE),
-            lambda state: search._step(state, (state.rounds < limit) & (state.calm < _ADAPT)),
-            search._start(max_edges),
+
+def next_round(band: Band, shelves: Shelves, size: SearchSize, state: State) -> State:
+    """One round."""
+    was_choosing, last = state.settled < 0, state.now.outcome
+    weighting = _either(
+        was_choosing, Weighting.of(band, shelves, last.residual, last.freedom), state.now.weighting
+    )
+    now, strictness = Standing(last, weighting), _strictness(state.rounds, weighting)
+
+    progress = _progress(band, state, now, strictness)
+    counts = (progress > -1) & (state.rounds >= _LENIENT_ROUNDS)
+    best = _either(counts | (state.rounds == 0) | ~was_choosing, now, state.best)
+    idle = jnp.where((progress > _PROGRESS) | (state.rounds < _LENIENT_ROUNDS + 1), 0, state.idle + 1)
+    steady = ~last.changed & (weighting.weights.max() < _STEADY * state.now.weighting.weights.max())
+    stalled = (steady & (state.rounds >= _LENIENT_ROUNDS)) | (idle >= _PATIENCE) | (state.rounds >= _ROUNDS)
+    now = _either(stalled, best, now)
+
+    suspect, suspicion = _most_suspect(best.outcome)
+    trial = (
+        was_choosing & stalled & (suspicion > _SUSPECT) & (state.trials < _TRIALS) & (state.rounds < _ROUNDS)
+    )
+    tried = best.outcome.nodes.splits.at[suspect].add(trial.astype(jnp.int32))
+    best = eqx.tree_at(lambda standing: standing.outcome.nodes.splits, best, tried)
+    bar = best.weighting.surprise - trial * (tried.sum() == 1) * _TRIAL_BAR * band.high.sum(
+        dtype=band.m.dtype
+    )
+    best = eqx.tree_at(
+        lambda standing: standing.weighting.surprise, best, bar - (state.rounds == 0) * _NULL_BAR
+    )
+    choosing = was_choosing & ~stalled
+
+    terms, nodes = Terms(band, now.weighting.weights, now.weighting.amplitude), now.outcome.nodes
+
+    def with_offers() -> tuple[Nodes, Float[Array, ""]]:
+        found = scan(
+            band, terms, now.outcome.residual, now.weighting.independent, strictness, size.places, size.nodes
         )
-        fit = search._fit(state, state.nodes.position, (SHIFT, BLUR))
-        return state, sharp(state.nodes, fit, search._evidence(state, fit), search.sampling)
+        budget = jnp.minimum(_budget(now, found.copies, state.rounds), size.columns)
+        return offer(
+            nodes, now.outcome.findings.promising, found.candidates, band.m, budget, _births(state)
+        ), found.copies
 
-    def locate(self, state: State) -> Float[Array, " nodes"]:
-        """The nodes' positions, with the derivatives that keep their Gauss-Newton steps at zero."""
-        nodes = state.nodes
+    pool, copies = jax.lax.cond(
+        choosing, with_offers, lambda: (_either(trial, split(nodes, suspect, band.m), nodes), state.copies)
+    )
+    rules = Rules(Evidence(now.weighting.independent, copies, len(band.samples)), strictness, choosing)
+    outcome = _sized_step(band, terms, pool, rules, size)
 
-        def steps(position: Array) -> Array:
-            theta, _ = self._fit(state, position).step(nodes.edge & ~nodes.kink, nodes.kink)
-            # A node that has not converged, and so is not reported, is held still.
-            return jnp.where(nodes.edge & (abs(theta) < 0.5), theta, position - nodes.position)
+    return State(
+        Standing(dataclasses.replace(outcome, changed=outcome.changed | trial), now.weighting),
+        best,
+        copies,
+        jnp.where(state.rounds == 0, outcome.common_blur, state.first_blur),
+        state.rounds + 1,
+        jnp.where(trial, -1, idle),
+        state.trials + trial,
+        jnp.where(choosing | trial, -1, jnp.where(outcome.still, _SETTLING, state.settled + 1)),
+    )
 
-        def invert(linear: Callable[[Array], Array], right: Array) -> Array:
-            return solve(jax.jacfwd(linear)(right), right, "full")
 
-        return jax.lax.custom_root(steps, nodes.position, lambda _, position: position, invert)
+def _strictness(rounds: Int[Array, ""], weighting: Weighting) -> Float[Array, ""]:
+    rising = jnp.minimum(_FIRST_STRICTNESS + _STRICTNESS_STEP * rounds.astype(weighting.amplitude.dtype), 1)
+    return jnp.where(weighting.coloured & (rounds >= _LENIENT_ROUNDS - 1), _COLOURED_STRICTNESS, rising)
 
-    def jumps(self, state: State, position: Float[Array, " nodes"]) -> Complex[Array, "channels nodes"]:
-        """The jump of each signal at each node."""
-        scale = 2j * np.pi * self.sampling.m * self.size * jnp.sqrt(state.noise.levels)
-        return scale[:, None] * self._fit(state, position).powers[..., JUMP]
 
-    @property
-    def _rounding(self) -> float:
-        """The variance below which structure is put down to how the samples were computed."""
-        return epsilon(self.size) ** 1.5
+def _progress(band: Band, state: State, now: Standing, strictness: Float[Array, ""]) -> Float[Array, ""]:
+    """How far the criterion now lies below the best so far."""
+    share = len(band.samples) * now.weighting.independent / jnp.maximum(band.high.sum(), 1) / state.copies
+    likelier = share * (state.best.weighting.surprise - now.weighting.surprise)
+    return likelier - strictness * (now.outcome.cost - state.best.outcome.cost)
 
-    def _variance(self, noise: Noise) -> Float[Array, " n"]:
-        """The remainder is not really random, so where it stands above the noise it is overstated."""
-        return profile_at(noise.spectrum, self.sampling.frequencies, self.sampling.m) ** 1.2
 
-    def _fit(
-        self, state: State, position: Float[Array, " nodes"], probes: tuple[int, ...] = (SHIFT,)
-    ) -> JumpFit:
-        frequencies, m = self.sampling.frequencies, self.sampling.m
-        root = safe_sqrt(self.weights / self._variance(state.noise))
-        terms = Terms(m / jnp.where(root > 0, frequencies, m), root, 8 if epsilon(m) < 1e-10 else 4)
-        samples = self.samples * jnp.outer(jax.lax.rsqrt(state.noise.levels), root)
-        # XLA takes sines to be cheap, and without the barrier works them out again for each use.
-        phases = jax.lax.optimization_barrier(turn(-jnp.outer(position, frequencies)))
-        return JumpFit(terms, phases, samples, state.nodes.orders, probes)
+def _most_suspect(outcome: Outcome) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """The blurred node or mass with most misfit around it, of those that `split` has a way left for."""
+    nodes = outcome.nodes
+    open_to_it = nodes.free & (nodes.splits < 2) & (nodes.lead != KINK) & (~nodes.sharp | (nodes.blur > 0))
+    suspicion = open_to_it * outcome.findings.roughness
+    return suspicion.argmax(), suspicion.max()
 
-    def _evidence(self, state: State, fit: JumpFit) -> Evidence:
-        nodes, rounding = state.nodes, self._rounding / state.noise.levels.max() / self._variance(state.noise)
-        jump = nodes.edge & ~nodes.kink
-        return Evidence(
-            fit, self.sampling.frequencies, self.sampling.m, nodes.orders, jump, nodes.kink, rounding
-        )
 
-    def _gauge(self, old: Noise, powers: Float[Array, "channels n"], freedom: Float[Array, " n"]) -> Noise:
-        """The noise that a residual with these powers shows."""
-        top, powers = (self.bands.index == self.bands.top) * 1.0, powers + self._rounding * freedom[None]
-        levels = jnp.maximum(safe_divide(powers @ top, freedom @ top), self._rounding)
-        shape = self.bands.spectrum((powers / levels[:, None]).mean(axis=0), freedom)
-        shape = jnp.clip(self.bands.correlated(safe_divide(shape, shape[-1])), 1, 1 / self._rounding)
-        return Noise(settle(old.spectrum, shape), settle(old.levels, levels))
+def _births(state: State) -> Float[Array, ""]:
+    """The most new nodes in a round. There are more as long as most of them stay."""
+    nodes = state.now.outcome.nodes
+    stayed = (nodes.free & (nodes.age == 1)).sum(dtype=state.copies.dtype)
+    return jnp.where(state.rounds == 0, _FIRST_BIRTHS, jnp.maximum(_BIRTHS, _BIRTH_GROWTH * stayed))
 
-    def _start(self, max_edges: int) -> State:
-        """No edges yet, and the samples themselves as the residual."""
-        m, kept = self.sampling.m, self.weights > 0
-        # The two ends have the same terms if the frequencies lie on a grid of spacing 1.
-        distinct = abs((kept * turn(self.sampling.frequencies)).sum()) < (1 - epsilon(m) ** 0.4) * kept.sum()
-        position = jnp.zeros(max_edges + 2, m.dtype).at[:2].set(jnp.array([-0.5, 0.5], m.dtype))
-        orders = jnp.zeros(len(position), int).at[:2].set(jnp.array([1, distinct]))
-        no = jnp.zeros(len(position), bool)
-        flat = Noise(jnp.ones(self.bands.size, m.dtype), jnp.ones(len(self.samples), m.dtype))
-        noise = self._gauge(flat, power(self.samples) * self.weights[None], kept.astype(m.dtype))
-        return State(
-            Nodes(position, orders, no, no), noise, 0 * scan_grid(len(kept), m), jnp.array(0), jnp.array(0)
-        )
 
-    def _step(self, state: State, adapt: Bool[Array, ""]) -> State:
-        """One round. Without `adapt` the model stays as it is, and the nodes only converge."""
-        old, m = state.nodes, self.sampling.m
-        fit = self._fit(state, old.position)
-        evidence = self._evidence(state, fit)
-        powers = power(evidence.residual) * jnp.outer(state.noise.levels, self._variance(state.noise))
-        noise = self._gauge(state.noise, powers, evidence.freedom)
+def _budget(now: Standing, copies: Float[Array, ""], rounds: Int[Array, ""]) -> Float[Array, ""]:
+    """The most columns in the pool. With few samples, new terms would only hold up nodes that still move."""
+    nodes, independent = now.outcome.nodes, now.weighting.independent
+    used = (nodes.terms + nodes.free).sum(dtype=copies.dtype)
+    budget = jnp.maximum(_FILL * independent / copies, used + _SPARE * (1 + (rounds == 0)))
+    return jnp.where(now.outcome.hurried & (independent < FEW), 0, budget)
 
-        proposal = Proposal(old, evidence, state.tried, m)
-        orders = next_orders(old, fit, evidence, proposal.rivals, (state.calm < _SHRINK) & ~old.fresh.any())
-        orders = jnp.where(idle(old, evidence, m), 0, orders)
-        empty = (orders == 0).at[:2].set(False)
-        fresh = empty & (empty.cumsum() == 1) & (proposal.gain > 0) & adapt
-        # A twin starts as a bare jump, and its parent gives up the terms that stood in for it.
-        orders = jnp.where(proposal.parent & fresh.any(), jnp.minimum(orders, KINK), orders)
-        orders = jnp.where(fresh, jnp.where(proposal.parent.any(), JUMP, KINK), orders)
-        kink = old.edge & ~fresh & (jnp.minimum(orders, old.orders) >= KINK) & fit.kinks(evidence.term_level)
-        here = fresh.any() & (abs(scan_grid(len(self.weights), m) - proposal.position) * m < 0.3)
-        tried = jnp.where(
-            here, jnp.maximum(state.tried, 2 * proposal.gain / evidence.jump_level), state.tried
-        )
 
-        before = (old.orders, old.kink, state.noise)
-        orders, kink, noise = jax.tree.map(lambda a, b: jnp.where(adapt, a, b), (orders, kink, noise), before)
-        gone = absorbed(old, fit, m) & ~fresh
-        orders, kink = jnp.where(gone, 0, orders), kink & ~gone
-        moved = jnp.clip(old.position + evidence.theta / (2 * np.pi * m), -0.5, 0.5)
-        nodes = Nodes(jnp.where(fresh, proposal.position, moved), orders, kink, fresh)
-        # A step is negligible if it is a ten-thousandth of the position's uncertainty, or lost in rounding.
-        uncertainty = safe_sqrt(
-            safe_divide(evidence.noise, evidence.terms[:, JUMP] + evidence.terms[:, KINK])
-        )
-        still = abs(evidence.theta) <= jnp.maximum(1e-4 * uncertainty, 30 * epsilon(m) * m)
-        done = eqx.tree_equal((orders, kink, noise), before) & (still & ~fresh & ~old.fresh).all()
-        calm = jnp.where((fresh | (nodes.edge != old.edge)).any(), 0, state.calm + 1)
-        return State(nodes, noise, tried, state.rounds + 1, jnp.where(done, _CONVERGE, calm))
+def _sized_step(band: Band, terms: Terms, pool: Nodes, rules: Rules, size: SearchSize) -> Outcome:
+    """`take_step`, in the smallest shapes that hold the pool."""
+    pool = pool[jnp.argsort(pool.terms == 0, stable=True)]
+    count, columns = (pool.terms > 0).sum(), (pool.terms + pool.free).sum()
+
+    def sized(shape: tuple[int, int]) -> Outcome:
+        outcome = take_step(Design(band, terms, pool[: shape[0]], shape[1]), rules)
+        nodes = jax.tree.map(lambda whole, part: whole.at[: shape[0]].set(part), pool, outcome.nodes)
+        rest = [(0, len(pool) - shape[0])]
+        findings = jax.tree.map(lambda a: jnp.pad(a, rest + [(0, 0)] * (a.ndim - 1)), outcome.findings)
+        return dataclasses.replace(outcome, nodes=nodes, findings=findings)
+
+    return first_that_fits(sized, size.pools, lambda shape: (count <= shape[0]) & (columns <= shape[1]))
+
+
+def _either(condition: Bool[Array, ""], first: _T, second: _T) -> _T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

@@ -2,16 +2,17 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree, Shaped
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 from .tracing import on_cpu
 
-_T = TypeVar("_T")
+_S, _T = TypeVar("_S"), TypeVar("_T")
 _WORKING_NUMBERS = 1 << 26  # half a gigabyte in float64
 _CPU_BLOCK, _GPU_BLOCK = 1 << 17, 1 << 23  # the numbers that fit a core's cache, and that fill a GPU
 _WORTH_A_CHOICE = 96  # below this size, the worst case costs less than compiling the others
@@ -30,8 +31,28 @@ def smallest_size(
     Shapes must allow for the worst case under `jit`; this keeps the usual case from paying for it.
     """
     sizes = [most * share // 8 for share in eighths if most >= _WORTH_A_CHOICE] + [most]
-    index = sum(needed > size for size in sizes[:-1])
-    return jax.lax.switch(index, [functools.partial(function, size) for size in sizes])
+    return first_that_fits(function, sizes, lambda size: needed <= size)
+
+
+def first_that_fits(
+    function: Callable[[_S], _T], sizes: Sequence[_S], fits: Callable[[_S], Bool[Array, ""]]
+) -> _T:
+    """`function` of the first size that fits, or else of the last. Each size must serve where earlier ones do.
+
+    Under `vmap` the size is chosen once for the whole batch, or every one of them would run.
+    """
+    index = jnp.int32(len(sizes) - 1)
+    for place, size in reversed(list(enumerate(sizes[:-1]))):
+        index = jnp.where(fits(size), place, index)
+    return jax.lax.switch(_largest_in_batch(index), [functools.partial(function, size) for size in sizes])
+
+
+@custom_vmap
+def _largest_in_batch(value: Int[Array, ""]) -> Int[Array, ""]:
+    return value
+
+
+_largest_in_batch.def_vmap(lambda size, batched, values: (_largest_in_batch(values.max()), False))
 
 
 def each(function: Callable[[PyTree], PyTree], items: PyTree, batch: tuple[int, ...], width: int) -> PyTree:

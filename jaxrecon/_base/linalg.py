@@ -108,6 +108,16 @@ def qr(a: Inexact[Array, "n k"]) -> tuple[Inexact[Array, "n k"], Inexact[Array, 
     return (inner @ outer.reshape(count, columns, columns)).reshape(-1, columns)[:rows], r
 
 
+def triangle(a: Inexact[Array, "n k"]) -> Inexact[Array, "k k"]:
+    """The R of `qr` alone, at half the cost and with no derivative."""
+    (rows, columns), factor = a.shape, _singly(functools.partial(jnp.linalg.qr, mode="r"))
+    count = rows // max(_QR_ROWS, 8 * columns)
+    if count < 2:
+        return factor(a)
+    blocks = jnp.pad(a, [(0, -rows % count), (0, 0)]).reshape(count, -1, columns)
+    return factor(jax.vmap(factor)(blocks).reshape(-1, columns))
+
+
 @qr.defjvp
 @pinned
 def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

@@ -41,10 +41,10 @@ def to_grid(
     taps = _taps(max(tolerance, epsilon(cycles)))
     grid = _grid_size(size, taps)
     index, weights = _stencil(cycles, grid, taps)
-    shares = values[..., None] * jnp.broadcast_to(weights, (*values.shape, taps))
+    shares = values[..., None] * jnp.broadcast_to(weights.astype(values.real.dtype), (*values.shape, taps))
     spread = jnp.zeros_like(values, shape=(*values.shape[:-1], grid)).at[..., index].add(shares)
     series = jnp.roll(jnp.fft.fft(spread), size // 2, axis=-1)[..., :size]
-    return scale_rows(series, jnp.asarray(_sharpening(size, grid, taps), cycles.dtype))
+    return scale_rows(series, jnp.asarray(_sharpening(size, grid, taps), values.real.dtype))
 
 
 def fast_size(least: float) -> int:

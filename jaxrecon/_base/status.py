@@ -28,6 +28,8 @@ class Status(enum.IntFlag):
     BAD_WEIGHTS = 1 << 5
     BAD_METHOD = 1 << 6
     NARROW_PIECE = 1 << 7
+    OSCILLATION = 1 << 14
+    UNEXPLAINED = 1 << 15
     WIDE_GAPS = 1 << 16
     NARROW_BAND = 1 << 17
     UNSTABLE = 1 << 18
@@ -35,6 +37,14 @@ class Status(enum.IntFlag):
     TOO_MANY_EDGES = 1 << 20
     EDGE_NOT_FOUND = 1 << 21
     POOR_FIT = 1 << 22
+    SET_ASIDE = 1 << 23
+    UNEVEN_NOISE = 1 << 24
+    OUTSIDE_DOMAIN = 1 << 25
+    WRONG_SIGN = 1 << 26
+    PIXELS = 1 << 27
+    POINT_MASS = 1 << 28
+    ONE_SIDED = 1 << 29
+    HOLE = 1 << 30
     ERROR = (1 << 8) - 1
 
     @property
@@ -74,8 +84,45 @@ _MESSAGES = {
         "The matrix-free path did not converge: raise `ridge`, lower `modes` or `alpha`, or pass "
         "matrix_free=False."
     ),
-    Status.TOO_MANY_EDGES: "The search filled all `max_edges` places, so edges may be missing: raise it.",
+    Status.TOO_MANY_EDGES: "There are more edges than `max_edges`, so the weakest are not listed: raise it.",
     Status.EDGE_NOT_FOUND: "No edge was found near an entry of `guess`, so that entry was left as it is.",
+    Status.SET_ASIDE: (
+        "A sample that stands far out from its neighbours was set aside, and has 0 in `result.weights`: "
+        "give it weight 0, or mend it."
+    ),
+    Status.WRONG_SIGN: (
+        "The samples suit the mirror image of `domain`, as if their exponent had the other sign: if their "
+        "kernel is exp(+2 pi i k x), negate `frequencies`; otherwise check `domain`."
+    ),
+    Status.OUTSIDE_DOMAIN: "The samples show an edge outside `domain`: widen or move it to hold the whole signal.",
+    Status.PIXELS: (
+        "The samples look like a DFT of n pixels, whose jumps are too sharp for an integral: multiply them "
+        "by sinc(k/n)/n, with k in cycles per domain, and start `domain` half a pixel before the first."
+    ),
+    Status.ONE_SIDED: (
+        "`frequencies` lie on one side of 0, which leaves half of a complex signal open: if the signal is "
+        "real, pass real=True."
+    ),
+    Status.HOLE: (
+        "`frequencies` leave a hole around 0, so what varies slowly is not determined: sample there too, "
+        "or if the signal rides on a carrier, use Auto() or subtract it from `frequencies`."
+    ),
+    Status.UNEVEN_NOISE: (
+        "What the fit leaves is spread over the domain as noise is, but its size changes with frequency: "
+        "if it is noise, give `weights`, one over each sample's variance."
+    ),
+    Status.POINT_MASS: (
+        "The signal holds a point mass, or a peak too narrow for the samples, so its area is known but its "
+        "height is not: see `result.method.features`, or sample higher frequencies."
+    ),
+    Status.UNEXPLAINED: (
+        "The fit leaves most of the samples unexplained: check `domain`, `real`, `edges` and the sign of "
+        "`frequencies`, or allow more modes."
+    ),
+    Status.OSCILLATION: (
+        "The signal oscillates right up to an edge or an end, faster than this Hybrid can follow there: "
+        "use Auto(), or Hybrid(delta=0, alpha=0)."
+    ),
     Status.POOR_FIT: (
         "The samples do not look like a piecewise smooth signal plus noise, so ringing may remain: "
         "check `domain`, `real` and `edges`, or sample higher frequencies."
@@ -89,7 +136,7 @@ def flag(bit: Status, condition: Bool[ArrayLike, "*shape"]) -> Int[Array, "*shap
 
 
 def report(status: Int[ArrayLike, "*batch"], culprits: Mapping[Status, str] | None = None) -> None:
-    """Raise or warn if `status` is known. `culprits` says which entry set a bit."""
+    """Raise or warn if `status` is known. `culprits` says which entries set a bit."""
     flags = concrete(status)
     if flags is None or not flags.any():
         return
@@ -102,4 +149,4 @@ def report(status: Int[ArrayLike, "*batch"], culprits: Mapping[Status, str] | No
         where = (
             "" if hit.all() else f"{hit.sum()} of {hit.size} signals, first {np.argwhere(hit)[0].tolist()}: "
         )
-        warnings.warn(where + text, ReconstructionWarning, stacklevel=3)
+        warnings.warn(where + (culprits or {}).get(bit, "") + text, ReconstructionWarning, stacklevel=3)

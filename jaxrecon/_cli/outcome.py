@@ -1,5 +1,7 @@
 """Telling the user which signals failed, and which are doubtful."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from jaxtyping import Int
 
@@ -15,7 +17,7 @@ def label(index: tuple[int, ...] | np.ndarray) -> str:
     return str(index[0]) if len(index) == 1 else str([int(i) for i in index])
 
 
-def announce(status: Int[np.ndarray, "*batch"]) -> int:
+def announce(status: Int[np.ndarray, "*batch"], culprits: Mapping[Status, str] | None = None) -> int:
     """One line for each bit that is set. Returns the exit code, and raises if all signals failed."""
     failed = status & Status.ERROR != 0
     if failed.all():
@@ -27,5 +29,7 @@ def announce(status: Int[np.ndarray, "*batch"]) -> int:
             listed = ", ".join(map(label, where[:_LISTED] if hit.ndim else []))
             more = f" and {len(where) - _LISTED} more" if len(where) > _LISTED else ""
             which = "" if hit.all() else f"signal{'s' * (len(where) > 1)} {listed}{more}: "
-            say(f"{'error' if bit & Status.ERROR else 'warning'}: {which}{bit.message}")
+            say(
+                f"{'error' if bit & Status.ERROR else 'warning'}: {which}{(culprits or {}).get(bit, '')}{bit.message}"
+            )
     return int(failed.any())

@@ -17,6 +17,8 @@ from .._base.status import Status
 from .._base.tracing import on_cpu
 from .._methods.base import Method, Result
 from .._methods.frame import Frame
+from .._problem.arguments import set_aside
+from .._stages.features import UNUSED
 from .._verbs.batches import chunks
 from .._verbs.edges import find_edges
 from .._verbs.reconstruct import reconstruct
@@ -73,7 +75,8 @@ def run(
             arrays["edges"] = arrays["edges"] if edges is None else np.sort(np.asarray(edges, float))
             arrays["status"] |= flags
             output.arrays |= arrays | {"x": x}
-            code = announce(arrays["status"])
+            given = 1.0 if data.weights is None else data.weights
+            code = announce(arrays["status"], set_aside(arrays.get("weights"), given, k, source.domain))
             shown = plots.first_signals(output.values)
         start, end = source.domain
         print(plain(f"Wrote {path}: {_summary(arrays, end)}, at {len(x)} points on [{start:g}, {end:g}]."))
@@ -131,17 +134,18 @@ def _per_signal(result: Result, count: int) -> dict[str, np.ndarray]:
 
 
 def _joined(parts: list[dict[str, np.ndarray]], end: float, batch: tuple[int, ...]) -> dict[str, np.ndarray]:
-    """The chunks' arrays as one. Those with fewer edges get empty pieces at the domain's end."""
-    arrays = {}
-    for name in parts[0]:
-        blocks = [part[name] for part in parts]
-        if blocks[0].ndim > max(len(batch), 1):
-            width = max(block.shape[-1] for block in blocks)
-            fill = {"edges": end, "chosen_degree": -1}.get(name, 0)
-            blocks = [
-                np.pad(b, [(0, 0)] * (b.ndim - 1) + [(0, width - b.shape[-1])], constant_values=fill)
-                for b in blocks
-            ]
+    """The chunks' arrays as one. What a chunk lacks is filled with values that have no effect."""
+    arrays, axes = {}, max(len(batch), 1)
+    neutral = {"edges": end, "chosen_degree": -1, "chosen_trust": 1, "chosen_features": [0, 0, UNUSED]}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        present = [part[name] for part in parts if name in part]
+        shape = np.max([block.shape[axes:] for block in present], axis=0).astype(int)
+        blocks = [
+            np.full((*part["status"].shape, *shape), neutral.get(name, 0), present[0].dtype) for part in parts
+        ]
+        for block, part in zip(blocks, parts, strict=True):
+            if name in part:
+                block[tuple(map(slice, part[name].shape))] = part[name]
         arrays[name] = np.concatenate(blocks) if batch else np.array(blocks[0][0])
     return arrays
 

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from .._base.errors import InputError
 from .._base.progress import track
-from .._base.status import report
+from .._base.status import Status, report
 from .._methods.base import Method
 from .._methods.settings import replace, settings
 from .._problem.arguments import Arguments, Numbers, as_array, gather, whole_number
@@ -113,7 +113,8 @@ def tune(
 
     pool = candidates(method, free, float(m), starts, seed)
     first, status = map(on_host, eqx.filter_jit(Objective.__call__)(objective, method))
-    report(status)
+    # Without targets the signals come with probes of pure noise, which no fit explains.
+    report(status & ~Status.UNEXPLAINED.value if targets is None else status)
     if first.shape or not np.isfinite(first):
         raise InputError(f"`loss` gives {first} for the given method: it must return one finite number.")
     log = _Log(Problem(objective, method, jnp.asarray(status)), _row(pool, 0), float(first))

@@ -5,6 +5,7 @@ shortest example. Every verb, `Layer` and the method files then take it.
 """
 
 import abc
+import dataclasses
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -25,6 +26,7 @@ from .settings import settings
 
 METHODS: dict[str, type["Method"]] = {}
 """Every method that has been defined, by name."""
+_MOST = 0.5  # of the samples' power
 
 
 class Result(eqx.Module):
@@ -39,6 +41,7 @@ class Result(eqx.Module):
         residual: the misfit to the samples before filtering, relative to their norm.
         status: `Status` bits; 0 if all is well.
         noise: the rms noise of a sample of weight 1 that `Auto` worked with; else None.
+        weights: from `Auto`, the weights of the samples, with 0 for those that it set aside; else None.
     """
 
     values: Inexact[Array, "*batch p"]
@@ -47,6 +50,7 @@ class Result(eqx.Module):
     residual: Float[Array, "*batch"]
     status: Int[Array, "*batch"]
     noise: Float[Array, "*batch"] | None
+    weights: Float[Array, "*batch n"] | None = None
 
 
 class Signal(eqx.Module):
@@ -73,6 +77,7 @@ class Method(eqx.Module):
     # A method is a small immutable pytree whose fields are the arguments that build it.
     per_piece: ClassVar[tuple[str, ...]] = ()  # the settings that may have one value per piece
     lists: ClassVar[tuple[str, ...]] = ()  # those that may have any length
+    tables: ClassVar[tuple[str, ...]] = ()  # and those that have two axes
     tunable: ClassVar[tuple[str, ...]] = ()  # those that are real, not negative, and have a gradient
     uses_edges: ClassVar[bool] = True
     adaptive: ClassVar[bool] = True  # it looks at each signal, and finds the edges if they are not known
@@ -116,6 +121,7 @@ class Method(eqx.Module):
         for name, value in settings(self).items():
             shape = np.shape(value)
             listed = name in self.lists and len(shape) == 1 and 0 not in shape
+            listed |= name in self.tables and len(shape) == 2
             if not (shape == () or listed or (name in self.per_piece and shape == (pieces,))):
                 raise InputError(
                     f"`method.{name}` has shape {shape}, and the number of pieces is "
@@ -184,7 +190,16 @@ class FixedMethod(Method, listed=False):
     def operator(self, sampling: Sampling, layout: Layout, sizes: Any) -> Operator:
         """Do all the work that does not depend on the samples."""
 
+    def adjusted(self, sampling: Sampling) -> Sampling:
+        """The sampling that the operator and the layout are built for."""
+        return sampling
+
+    def doubts(self, sampling: Sampling) -> Int[Array, ""]:
+        """What the band lacks for this method."""
+        return sampling.gaps
+
     def solve(self, signal: Signal, sizes: Any) -> Result:
+        signal = dataclasses.replace(signal, sampling=self.adjusted(signal.sampling))
         layout = signal.layout(signal.edges)
         return self.result(self.operator(signal.sampling, layout, sizes), signal, layout)
 
@@ -197,6 +212,7 @@ class FixedMethod(Method, listed=False):
         )
         residual = safe_sqrt(safe_divide(misfit, total))
         status = self.validity() | layout.status | operator.status | fit.status
+        status |= self.doubts(signal.sampling) | flag(Status.UNEXPLAINED, residual**2 > _MOST)
         status = jnp.broadcast_to(status, residual.shape)
         return Result(layout.present(fit.values), layout.edges, Method(), residual, status, None)
 

@@ -4,9 +4,10 @@ from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._base.errors import InputError
+from .._base.tracing import concrete
 from .._problem.arguments import Numbers
 from .._problem.extent import Extent
 from .._problem.layout import Layout
@@ -54,6 +55,14 @@ class Hybrid(FixedMethod):
         extrapolation_degree: M. By default 3; in the paper, 4 + mδ.
         variant: "repaired"; "published", see `Hybrid.published`; or "smoothed", the published
             method with its steps in the order and at δ made smooth, as `tune` returns it.
+        features: blurred point masses, steps and kinks, which are fitted beside the polynomials. Each
+            row is (place, σ², order): the place and the Gaussian blur σ as fractions of the domain,
+            and order 0 for a mass, 1 for a step, 2 for a kink, or -1 for a row that is not used.
+        shrinkage: the noise of a sample over the size to expect of the signal. It damps the
+            polynomials and features that the samples leave open. By default none are damped.
+        carrier: the frequency, in cycles per domain, of a wave that multiplies the whole signal.
+            All else, m included, then counts frequencies from there.
+        trust: a factor on each sample's weight; 0 sets the sample aside.
 
     >>> float(Hybrid(delta=0.01).delta)
     0.01
@@ -68,8 +77,13 @@ class Hybrid(FixedMethod):
     ridge: Float[ArrayLike, "..."] | None
     extrapolation_degree: Int[ArrayLike, ""] | None
     variant: Variant = eqx.field(static=True)
+    features: Float[ArrayLike, "f 3"] | None
+    shrinkage: Float[ArrayLike, ""] | None
+    carrier: Float[ArrayLike, ""] | None
+    trust: Float[ArrayLike, " n"] | None
     per_piece: ClassVar[tuple[str, ...]] = ("delta", "alpha", "kappa", "degree")
-    lists: ClassVar[tuple[str, ...]] = ("ridge",)
+    lists: ClassVar[tuple[str, ...]] = ("ridge", "trust")
+    tables: ClassVar[tuple[str, ...]] = ("features",)
     tunable: ClassVar[tuple[str, ...]] = ("delta", "alpha", "kappa", "ridge")
 
     def __init__(
@@ -84,11 +98,17 @@ class Hybrid(FixedMethod):
         ridge: Numbers | None = None,
         extrapolation_degree: int | None = None,
         variant: Variant = "repaired",
+        features: Numbers | None = None,
+        shrinkage: Numbers | None = None,
+        carrier: Numbers | None = None,
+        trust: Numbers | None = None,
     ):
         self.variant = checked_variant(variant)
-        if variant != "repaired" and not (degree is None and max_degree is None and ridge is None):
+        repairs = degree, max_degree, ridge, features, shrinkage, carrier, trust
+        if variant != "repaired" and any(setting is not None for setting in repairs):
             raise InputError(
-                "The published method has no `degree` or `ridge`: leave them out, or use Hybrid()."
+                "The published method has no `degree`, `ridge`, `features`, `shrinkage`, `carrier` or "
+                "`trust`: leave them out, or use Hybrid()."
             )
         if degree is not None and max_degree is not None:
             raise InputError("`degree` leaves nothing for `max_degree` to limit: give only one of them.")
@@ -100,6 +120,10 @@ class Hybrid(FixedMethod):
         self.modes, self.degree = counts("modes", modes, 0), counts("degree", degree, -1, MAX_DEGREE)
         self.ridge = reals("ridge", 0.1 if ridge is None else ridge) if variant == "repaired" else None
         self.extrapolation_degree = counts("extrapolation_degree", extrapolation_degree, 0, MAX_DEGREE)
+        self.features = None if features is None else _checked_features(features)
+        self.shrinkage = None if shrinkage is None else reals("shrinkage", shrinkage)
+        self.carrier = None if carrier is None else reals("carrier", carrier, signed=True)
+        self.trust = None if trust is None else reals("trust", trust)
 
     @classmethod
     def published(
@@ -120,6 +144,19 @@ class Hybrid(FixedMethod):
     def sizes(self, extent: Extent) -> Any:
         return READINGS[self.variant].sizes(self, extent)
 
+    def adjusted(self, sampling: Sampling) -> Sampling:
+        if self.trust is not None and np.shape(self.trust) != sampling.scale.shape:
+            raise InputError(
+                f"`method.trust` has shape {np.shape(self.trust)}: give one number for each of the "
+                f"{len(sampling.scale)} frequencies."
+            )
+        plain = self.trust is None and self.carrier is None
+        return sampling if plain else sampling.adjusted(self.trust, self.carrier)
+
+    def doubts(self, sampling: Sampling) -> Int[Array, ""]:
+        # With shrinkage it is set up for what the band lacks.
+        return sampling.gaps * (self.shrinkage is None)
+
     def operator(self, sampling: Sampling, layout: Layout, sizes: Any) -> Operator:
         return READINGS[self.variant](self, sampling, layout, sizes)
 
@@ -130,3 +167,16 @@ class Hybrid(FixedMethod):
             reading.fixed_degree(m, delta) if self.extrapolation_degree is None else self.extrapolation_degree
         )
         return replace(self, delta=delta, extrapolation_degree=degree, variant=reading.smooth_variant)
+
+
+def _checked_features(features: Numbers) -> Float[ArrayLike, "*batch f 3"]:
+    rows = reals("features", features, signed=True)
+    if np.ndim(rows) < 2 or np.shape(rows)[-1] != 3:
+        raise InputError(f"`features` has shape {np.shape(rows)}: give rows of (place, σ², order).")
+    known = concrete(rows)
+    if (
+        known is not None
+        and not (np.isin(known[..., 2], (-1, 0, 1, 2)) & (abs(known[..., 0] - 0.5) <= 0.5)).all()
+    ):
+        raise InputError(f"`features` is {known}: give places from 0 to 1, and orders of 0, 1, 2 or -1.")
+    return rows

@@ -10,6 +10,7 @@ from .._problem.arguments import Numbers
 from .._problem.extent import Extent
 from .._problem.layout import Layout, Points
 from .._problem.sampling import Sampling
+from .._stages.features import Features
 from .._stages.polynomial import PolynomialFit, PolynomialSize
 from .base import Fit, FixedMethod, Operator
 from .matrices import Coordinates, Functions, LinearMap, SumOfTerms
@@ -35,11 +36,15 @@ class PiecewisePolynomial(FixedMethod):
         return PolynomialSize.of(extent, self.degree, None)
 
     def operator(self, sampling: Sampling, layout: Layout, sizes: PolynomialSize) -> Operator:
-        fit = PolynomialFit(sampling, sampling.weights, layout.pieces, sizes, self.degree, None)
-        return _Polynomials(fit, layout.points)
+        fit = PolynomialFit(
+            sampling, sampling.weights, layout.pieces, sizes, self.degree, None, Features.of(None, sampling.m)
+        )
+        return Polynomials(fit, layout.points)
 
 
-class _Polynomials(Operator):
+class Polynomials(Operator):
+    """The fit, evaluated at the points."""
+
     fit: PolynomialFit
     points: Points
 

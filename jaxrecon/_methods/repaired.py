@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._base.linalg import solve
 from .._base.numerics import epsilon
@@ -24,6 +24,7 @@ from .._stages.extrapolation import (
     highest_degree,
     place_count,
 )
+from .._stages.features import Features
 from .._stages.filter import adapt
 from .._stages.frame import (
     MODE_SHARE,
@@ -42,6 +43,7 @@ from .._stages.profile import profile_at
 from .._stages.series import DenseSeries, MatrixFreeSeries, filtered_series, series_terms
 from .base import Fit, Operator
 from .matrices import Coordinates, Functions, LinearMap, Modes, SumOfTerms
+from .oscillation import OscillationCheck
 
 if TYPE_CHECKING:
     from .hybrid import Hybrid
@@ -68,13 +70,20 @@ class RepairedHybrid(Operator):
     filter: DenseSeries | MatrixFreeSeries
     extrapolation: Extrapolation | NoExtrapolation
     points: Points
+    check: OscillationCheck
+    watched: Bool[Array, ""]
     smooth_variant: ClassVar[str] = "repaired"
 
     def __call__(self, samples: Complex[Array, "*batch n"]) -> Fit:
         legendre = self.polynomials.solve(samples)
         remainder = samples - legendre @ self.polynomials.transforms
         fourier = self.frame.solve(remainder)
-        return Fit(self.values(legendre, fourier), *self.frame.assess(remainder, fourier))
+        misfit, status = self.frame.assess(remainder, fourier)
+        return Fit(
+            self.values(legendre, fourier),
+            misfit,
+            status | self.watched * self.check(samples, fourier, misfit),
+        )
 
     def values(self, legendre: Complex[Array, "*batch k"], fourier: Complex[Array, "*batch modes"]) -> Array:
         """The polynomials, plus the remainder after filter and extrapolation."""
@@ -87,9 +96,17 @@ class RepairedHybrid(Operator):
         n = usual_modes(sampling.reach) if method.modes is None else jnp.asarray(method.modes, m.dtype)
         ridge, in_band = jnp.asarray(method.ridge, m.dtype), passband(sampling, n)
 
-        weights = _polynomial_weights(sampling, in_band, ridge)
+        weights, most_trust = _polynomial_weights(sampling, in_band, ridge)
+        shrinkage = None if method.shrinkage is None else method.shrinkage * jax.lax.rsqrt(most_trust)
         self.polynomials = PolynomialFit(
-            sampling, weights, pieces, sizes.polynomials, method.degree, method.max_degree
+            sampling,
+            weights,
+            pieces,
+            sizes.polynomials,
+            method.degree,
+            method.max_degree,
+            Features.of(method.features, m),
+            shrinkage,
         )
 
         ridges = damped(_ridge_at(ridge, mode_numbers(sizes.frame.modes, m), m), sampling)
@@ -105,6 +122,9 @@ class RepairedHybrid(Operator):
             pieces, self.extrapolation.places, m, method.alpha, method.kappa, smooth=True, capped=True
         )
         self.filter = filtered_series(filters, n, sizes.terms)
+        self.check = OscillationCheck(sampling, pieces, self.frame.used, in_band)
+        # With shrinkage the settings were chosen from the samples, and without α nothing is filtered.
+        self.watched = (jnp.asarray(method.alpha) > 0).any() & (method.shrinkage is None)
 
     @property
     def status(self) -> Int[Array, ""]:
@@ -112,6 +132,8 @@ class RepairedHybrid(Operator):
 
     def for_plan(self, sampling: Sampling, layout: Layout) -> LinearMap:
         if not (isinstance(self.frame, DenseFrame) and isinstance(self.filter, DenseSeries)):
+            return super().for_plan(sampling, layout)
+        if sampling.carrier is not None:  # the matrices count on real functions
             return super().for_plan(sampling, layout)
         fit = self.polynomials
         orthonormal = solve(fit.triangle, jnp.eye(len(fit.triangle), dtype=fit.triangle.dtype), "upper")
@@ -152,11 +174,12 @@ def _ridge_at(
 
 def _polynomial_weights(
     sampling: Sampling, in_band: Float[Array, " n"], ridge: Float[Array, "..."]
-) -> Float[Array, " n"]:
-    """Inverse variances for the polynomial fit, to which the remainder is so much extra noise.
+) -> tuple[Float[Array, " n"], Float[Array, ""]]:
+    """Inverse variances for the polynomial fit, and what they were divided by. The remainder is noise to it.
 
     A mode with ridge r is expected to be 1/r times the noise, so its samples count r²/(1 + r²).
     """
     squared = jnp.maximum(_ridge_at(ridge, sampling.frequencies, sampling.m), epsilon(ridge)) ** 2
     trust = jnp.where(sampling.weights > 0, 1 - in_band + in_band * squared / (1 + squared), 0)
-    return sampling.weights * trust / jax.lax.stop_gradient(trust.max())
+    most = jax.lax.stop_gradient(trust.max())
+    return sampling.weights * trust / most, most

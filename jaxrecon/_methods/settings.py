@@ -22,12 +22,16 @@ class Count(int):
     """A whole number that is part of a pytree's structure, so `jit` and `grad` leave it alone."""
 
 
-def reals(name: str, value: Numbers, below: float = math.inf) -> Float[ArrayLike, "..."]:
+def reals(
+    name: str, value: Numbers, below: float = math.inf, signed: bool = False
+) -> Float[ArrayLike, "..."]:
     """A setting as an array, so that it is traced and differentiated; checked if it is known."""
     array = as_array(name, value)
     array = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
     known = concrete(array)
-    if known is not None and not ((known >= 0) & (known < below)).all():
+    if signed and known is not None and not np.isfinite(known).all():
+        raise InputError(f"`{name}` is {known}: it must be finite.")
+    if not signed and known is not None and not ((known >= 0) & (known < below)).all():
         bound = "finite" if below == math.inf else f"below {below} (it is a fraction of the domain)"
         raise InputError(f"`{name}` is {known}: it must be {bound}, and not negative.")
     return array

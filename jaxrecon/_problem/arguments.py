@@ -15,10 +15,11 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from .._base.errors import InputError
 from .._base.status import Status
-from .._base.tracing import concrete
+from .._base.tracing import concrete, traced
 
 Numbers = ArrayLike | Sequence[Any]
 """An array, or anything that `numpy.asarray` turns into one."""
+_NAMED = 10  # samples in one message
 
 
 class Arguments(NamedTuple):
@@ -171,3 +172,17 @@ def culprits(arguments: Arguments, status: ArrayLike, edges_name: str = "edges")
             index = tuple(where[0][-array.ndim :])
             found[bit] = f"{name}[{', '.join(map(str, index))}] is {array[index]}. "
     return found
+
+
+def set_aside(
+    used: ArrayLike | None, given: ArrayLike, frequencies: ArrayLike, domain: Numbers
+) -> dict[Status, str]:
+    """The samples that were given a weight and used with none, as a message's opening."""
+    if used is None or traced((used, given, frequencies, domain)):
+        return {}
+    dropped = np.argwhere((np.asarray(used) == 0) & (np.asarray(given) > 0))
+    text = ", ".join(f"samples[{', '.join(map(str, index))}]" for index in dropped[:_NAMED])
+    text += f" and {len(dropped) - _NAMED} more" if len(dropped) > _NAMED else ""
+    if (abs(np.asarray(frequencies)[dropped[:, -1]]) * np.ptp(np.asarray(domain)) < 1).any():
+        text += " (so close to frequency 0, this may also mean that the signal goes on beyond `domain`)"
+    return {Status.SET_ASIDE: f"{text}: "}

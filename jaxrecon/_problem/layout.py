@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from .._base.numerics import safe_divide, scale_rows
 from .._base.status import Status, flag
@@ -57,6 +57,7 @@ class Layout(eqx.Module):
     pieces: Pieces
     points: Points
     inside: Bool[Array, " p"]
+    wave: Complex[Array, " p"] | None  # the carrier, if there is one
     status: Int[Array, ""]
     real: bool = eqx.field(static=True)
 
@@ -78,7 +79,9 @@ class Layout(eqx.Module):
         passed = (self.edges[None, :] <= x[:, None]) & (self.edges[None, :] < b)
         self.points = Points(sampling.position(x), passed.sum(axis=1))
         self.real = sampling.real
+        self.wave = None if sampling.carrier is None else sampling.wave(self.points.position)
 
     def present(self, values: Inexact[Array, "*batch p"]) -> Inexact[Array, "*batch p"]:
         """Values as the caller gets them: real if the signal is, and 0 outside the domain."""
+        values = values if self.wave is None else scale_rows(values, self.wave)
         return scale_rows(values.real if self.real else values, self.inside.astype(values.real.dtype))

@@ -6,6 +6,7 @@ hybrid it takes the jumps out, so that the frame is left with a nearly smooth re
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -22,6 +23,7 @@ from .._base.tracing import concrete
 from .._problem.extent import Extent
 from .._problem.layout import Pieces, Points
 from .._problem.sampling import Sampling
+from .features import Features
 
 # A polynomial of degree k varies on a scale of width/k² near its ends, so the degree that the
 # samples can determine grows like the square root of the number of cells in a piece.
@@ -29,6 +31,9 @@ _DEGREE_PER_ROOT_CELL = 3.2
 # Noise at the ends of a piece, relative to a plain Fourier sum. Usual patterns stay under 25.
 _AMPLIFICATION_LIMIT = 100.0
 _OFF_THE_STEP = 0.013  # keeps round numbers, such as 25 cells, away from the step of a floor
+_FASTEST_WAVE = 0.3 * np.pi  # per cell: a piece may well hold waves of up to a fifth of m
+_ALL_AT_ONCE = 1 << 14  # numbers, below which a loop's overhead costs more than the empty pieces do
+DECAY = 1.0
 DEFAULT_DEGREE = 24
 _TRACED_DEGREE = 32  # what shapes allow for if the degrees are hidden by `jit`
 
@@ -66,22 +71,38 @@ def stable_degrees(pieces: Pieces, m: Float[Array, ""], highest: Int[ArrayLike, 
 
 
 class Basis(eqx.Module):
-    """Which polynomial each column is. Columns run from the best determined to the worst."""
+    """Which function each column is: the features, then polynomials from the best determined to the worst."""
 
     pieces: Pieces
-    piece: Int[Array, " k"]
+    features: Features
+    piece: Int[Array, " k"]  # a feature counts as a piece of its own, after the true ones
     degree: Int[Array, " k"]
     used: Bool[Array, " k"]
     highest: int = eqx.field(static=True)
 
-    def __init__(self, pieces: Pieces, degrees: Int[Array, " pieces"], highest: int, columns: int):
-        piece, degree = jnp.divmod(jnp.arange(len(pieces) * (highest + 1)), highest + 1)
+    def __init__(
+        self, pieces: Pieces, degrees: Int[Array, " pieces"], size: PolynomialSize, features: Features
+    ):
+        piece, degree = jnp.divmod(jnp.arange(len(pieces) * (size.degree + 1)), size.degree + 1)
         used = (degree <= degrees[piece]) & (pieces.widths[piece] > 0)
         # Rounding breaks the ties between pieces of equal width in the same way every time.
-        fineness = (degree + 1) / safe_sqrt(jax.lax.stop_gradient(pieces.widths))[piece]
-        order = jnp.argsort(jnp.where(used, jnp.round(100.3 * fineness), jnp.inf))[:columns]
-        self.pieces, self.highest = pieces, highest
+        fineness = jnp.round(100.3 * (degree + 1) / safe_sqrt(jax.lax.stop_gradient(pieces.widths))[piece])
+        piece = jnp.append(piece, len(pieces) + jnp.arange(len(features)))
+        degree, fineness = (jnp.pad(a, (0, len(features))) for a in (degree, fineness))
+        used = jnp.append(used, features.used)
+        order = jnp.argsort(jnp.where(used, fineness, jnp.inf))[: size.columns + len(features)]
+        self.pieces, self.features, self.highest = pieces, features, size.degree
         self.piece, self.degree, self.used = piece[order], degree[order], used[order]
+
+    def damping(self, shrinkage: ArrayLike) -> Float[Array, " k"]:
+        """The ridge of each column: `shrinkage` over the size to expect of its coefficient.
+
+        A wave of ω radians over half a piece has Legendre coefficients that fall like (eω/2k)ᵏ.
+        """
+        cells, k = self.features.m * self.pieces.widths[self.piece], jnp.maximum(self.degree, 1)
+        fall = jnp.clip(_FASTEST_WAVE * cells / k, epsilon(cells), 1) ** self.degree
+        expected = jnp.maximum(fall / (1 + self.degree.astype(fall.dtype)) ** DECAY, epsilon(fall))
+        return shrinkage / expected
 
     def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "k n"]:
         """∫ P_k exp(-2πiλx) dx = width · exp(-2πiλ centre) · (-i)ᵏ j_k(πλ width), for each column."""
@@ -94,10 +115,16 @@ class Basis(eqx.Module):
                 width > 0, lambda: spherical_bessel(self.highest, np.pi * width * frequencies), lambda: zeros
             )
 
-        bessel = each(of_piece, widths, widths.shape, math.prod(shape))
+        if len(widths) * len(frequencies) <= _ALL_AT_ONCE:
+            bessel = spherical_bessel(self.highest, np.pi * jnp.outer(widths, frequencies))[
+                self.degree, self.piece
+            ]
+        else:
+            bessel = each(of_piece, widths, widths.shape, math.prod(shape))[self.piece, self.degree]
         shift = widths[:, None] * turn(-jnp.outer(centres, frequencies))
         sign = jnp.where(self.used, jnp.array([1, -1j, -1, 1j], shift.dtype)[self.degree % 4], 0)
-        return sign[:, None] * shift[self.piece] * bessel[self.piece, self.degree]
+        legendre = sign[:, None] * shift[self.piece] * bessel
+        return self._with_features(legendre, lambda: self.features.transforms(frequencies))
 
     def evaluate(
         self, coefficients: Inexact[Array, "*batch k"], points: Points
@@ -114,22 +141,36 @@ class Basis(eqx.Module):
             orders = jnp.arange(self.highest + 1, dtype=t.dtype)
             _, legendre = jax.lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), orders)
             design = jnp.where(self.piece[:, None] == points.piece[None, :], legendre[self.degree], 0)
+            design = self._with_features(design, lambda: self.features.values(points.position))
             return jnp.moveaxis(times_real(coefficients, design), -1, 0)
 
         return jnp.moveaxis(in_blocks(block, points, 1 << 14), 0, -1)
 
+    def _with_features(self, rows: Inexact[Array, "k n"], of_features: Callable[[], Array]) -> Array:
+        if not len(self.features):
+            return rows
+        index = self.piece - len(self.pieces)
+
+        def mixed() -> Array:
+            return jnp.where((index >= 0)[:, None], of_features()[jnp.maximum(index, 0)], rows)
+
+        return jax.lax.cond(self.features.used.any(), mixed, lambda: rows)
+
 
 def factor(
-    columns: Complex[Array, "k n"], used: Bool[Array, " k"], weights: Float[Array, " n"]
+    columns: Complex[Array, "k n"],
+    used: Bool[Array, " k"],
+    weights: Float[Array, " n"],
+    damping: Float[Array, " k"] | float,
 ) -> tuple[Complex[Array, "n k"], Complex[Array, "k k"]]:
     """QR of the weighted columns, of which the used ones come first.
 
-    One ridge row per column, at rounding level, keeps R invertible and the derivative right
-    whatever the rank; an unused column is all zero and gets a unit row.
+    Each column has a ridge row. It is at least at rounding level, which keeps R invertible and the
+    derivative right whatever the rank; an unused column is all zero and gets a unit row.
     """
     weighted = columns * safe_sqrt(weights)[None, :]
     norms = jax.lax.stop_gradient(jnp.sqrt(power(weighted).sum(axis=1)))
-    ridge = jnp.where(used & (norms > 0), 4 * epsilon(weights) * norms, 1)
+    ridge = jnp.where(used & (norms > 0), 4 * epsilon(weights) * norms + damping, 1)
 
     def leading(size: int) -> tuple[Array, Array]:
         diagonal = jnp.diag(ridge).astype(weighted.dtype)
@@ -156,15 +197,18 @@ class PolynomialFit(eqx.Module):
         size: PolynomialSize,
         degree: ArrayLike | None,
         limit: ArrayLike | None,
+        features: Features,
+        shrinkage: ArrayLike | None = None,
     ):
         """Without `degree`, each piece gets as much of `limit` as the samples determine well."""
         if degree is None:
             degrees = stable_degrees(pieces, sampling.m, size.degree if limit is None else limit)
         else:
             degrees = jnp.broadcast_to(degree, len(pieces))
-        basis = Basis(pieces, degrees, size.degree, size.columns)
+        basis = Basis(pieces, degrees, size, features)
         self.basis, self.transforms = basis, basis.transforms(sampling.frequencies)
-        q, self.triangle = factor(self.transforms, basis.used, weights)
+        damping = 0.0 if shrinkage is None else basis.damping(shrinkage)
+        q, self.triangle = factor(self.transforms, basis.used, weights, damping)
 
         # Every Legendre polynomial is ±1 at the ends, where noise is worst. R is triangular, so
         # the variance there, for each leading set of columns, is one running sum.
@@ -180,7 +224,9 @@ class PolynomialFit(eqx.Module):
             # Samples that weigh little are not noisy, so judge the fit as if all weighed the least.
             least = jnp.where(weights > 0, safe_divide(weights, sampling.weights), 1).min()
             unstable = amplification[-1] * jnp.sqrt(least) > 10 * _AMPLIFICATION_LIMIT
-        self.status = flag(Status.UNSTABLE, unstable) | flag(Status.BAD_METHOD, degrees.max() > size.degree)
+        self.status = flag(Status.UNSTABLE, unstable & (shrinkage is None)) | flag(
+            Status.BAD_METHOD, degrees.max() > size.degree
+        )
         self.projector = jnp.where(kept[None, :], q.conj() * safe_sqrt(weights)[:, None], 0)
 
     def solve(self, samples: Complex[Array, "*batch n"]) -> Complex[Array, "*batch k"]:

@@ -10,6 +10,11 @@ def profile_at(
     profile: Float[Array, " bands"], frequencies: Float[Array, " n"], m: Float[Array, ""]
 ) -> Float[Array, " n"]:
     """Interpolate positive values, of which entry b of B stands at frequency m ((b + ½)/B)²."""
-    place = jnp.clip(safe_sqrt(abs(frequencies) / m) * len(profile) - 0.5, 0, len(profile) - 1)
-    below, logarithm = place.astype(int), jnp.log(jnp.append(profile, profile[-1]))
+    return interpolate(profile, safe_sqrt(abs(frequencies) / m) * len(profile) - 0.5)
+
+
+def interpolate(values: Float[Array, " k"], place: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Positive values at fractional indices: linear in the logarithm, and level beyond the ends."""
+    place = jnp.clip(place, 0, len(values) - 1)
+    below, logarithm = place.astype(int), jnp.log(jnp.append(values, values[-1]))
     return jnp.exp(logarithm[below] + (place - jnp.floor(place)) * jnp.diff(logarithm)[below])

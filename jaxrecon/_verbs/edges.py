@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._automatic.edges import DEFAULT_EDGES, MAX_EDGES, Edges, search
+from .._automatic.edges import DEFAULT_EDGES, MAX_EDGES, Edges, Found
+from .._automatic.search import SearchSize
 from .._base.batching import each
 from .._base.cores import across_cores, can_share
 from .._base.errors import InputError
 from .._base.status import Status, flag, report
 from .._base.tracing import pinned
 from .._problem.arguments import Arguments, Numbers, culprits, gather, whole_number
+from .._problem.extent import Extent
 from .._problem.sampling import Sampling
 
 _ROUGHEST = 0.05  # how far off a guess may be, as a fraction of the domain, if that is over 4 cells
@@ -38,7 +40,7 @@ def find_edges(
     frequencies. The arguments not listed here are those of `reconstruct`.
 
     Args:
-        max_edges: the length of `locations`. Reaching it sets `Status.TOO_MANY_EDGES`.
+        max_edges: the length of `locations`. Finding more sets `Status.TOO_MANY_EDGES`.
         guess: rough edges. The result is then these alone, each moved to the edge nearest to it.
         joint: the signals along the second-last axis of `samples` share their edges, as the coils
             of one scan do. `jumps` keeps that axis and the other results lose it.
@@ -58,7 +60,8 @@ def find_edges(
         )
     max_edges = max(whole_number("max_edges", max_edges, 1, MAX_EDGES), arguments.pieces or 0)
     batch = arguments.batch[:-1] if joint else arguments.batch
-    options = max_edges, bool(joint), bool(real)
+    size = SearchSize.of(Extent.of(arguments, max_edges + 1, bool(real), None))
+    options = size, max_edges, bool(joint), bool(real)
     if batch and can_share(arguments):
         found = across_cores(
             lambda i: _find(arguments.signal(i), *options), batch, _width(arguments, max_edges)
@@ -72,7 +75,7 @@ def find_edges(
 
 @functools.partial(jax.jit, static_argnames=("max_edges", "joint", "real"))
 @pinned
-def _find(arguments: Arguments, max_edges: int, joint: bool, real: bool) -> Edges:
+def _find(arguments: Arguments, size: SearchSize, max_edges: int, joint: bool, real: bool) -> Edges:
     samples, domain = jnp.asarray(arguments.samples), jnp.asarray(arguments.domain)
     samples = samples if joint else samples[..., None, :]
     batch = samples.shape[:-2]
@@ -80,7 +83,7 @@ def _find(arguments: Arguments, max_edges: int, joint: bool, real: bool) -> Edge
     def one(item: tuple[Array, Array]) -> Edges:
         sampling = Sampling(arguments.frequencies, item[1], domain, real)
         unit, status = sampling.check(item[0])
-        found, _ = search(sampling, unit, domain, max_edges)
+        found = Found(sampling, unit, domain[:0], size, max_edges).edges(domain)
         if arguments.edges is not None:
             found = _match(found, jnp.asarray(arguments.edges), domain, sampling)
         jumps = found.jumps.real if real else found.jumps

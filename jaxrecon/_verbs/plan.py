@@ -118,10 +118,10 @@ def plan(
 def _build(
     arguments: Arguments, method: FixedMethod, sizes: Any, real: bool
 ) -> tuple[Array, Array, LinearMap]:
-    sampling = Sampling(arguments.frequencies, arguments.weights, arguments.domain, real)
+    sampling = method.adjusted(Sampling(arguments.frequencies, arguments.weights, arguments.domain, real))
     layout = Layout(sampling, arguments.domain, jnp.asarray(arguments.edges), arguments.x)
     operator = method.operator(sampling, layout, sizes)
-    status = sampling.status | layout.status | method.validity() | operator.status
+    status = sampling.status | layout.status | method.validity() | method.doubts(sampling) | operator.status
     # How fast an iterative solver converges depends on the frame, hardly on the signal.
     probe = jax.random.normal(jax.random.key(0), sampling.scale.shape, sampling.scale.dtype)
     status |= operator(sampling.to_unit(probe)).status & Status.NOT_CONVERGED.value

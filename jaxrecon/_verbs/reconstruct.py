@@ -17,7 +17,7 @@ from .._base.status import Status, report
 from .._base.tracing import pinned, traced
 from .._methods.base import Method, Result, Signal, check_method
 from .._methods.settings import with_traced_counts
-from .._problem.arguments import Arguments, Numbers, culprits, gather
+from .._problem.arguments import Arguments, Numbers, culprits, gather, set_aside
 from .._problem.extent import Extent
 from .._problem.sampling import Sampling
 
@@ -77,7 +77,8 @@ def reconstruct(
     else:
         result = _run(arguments, *options)
     if throw:
-        report(result.status, culprits(arguments, result.status))
+        named = set_aside(result.weights, arguments.weights, arguments.frequencies, arguments.domain)
+        report(result.status, culprits(arguments, result.status) | named)
     return _as_shown(result, method, arguments)
 
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .._methods.base import Result
 
 _VERSION = 1
+_CHOSEN = ("degree", "modes", "ridge", "alpha", "kappa", "shrinkage", "features", "carrier", "trust")
 _LIMITS = {".npz": MAX_ENTRIES, ".csv": 1 << 26, ".tsv": 1 << 26, ".mat": 10**8} | dict.fromkeys(
     HDF5_SUFFIXES, 1 << 40
 )
@@ -42,11 +43,9 @@ def details(result: "Result") -> dict[str, np.ndarray]:
     """All of a result but its values. `Auto`'s choices are named chosen_degree and so on."""
     arrays = {"edges": result.edges, "status": result.status, "residual": result.residual}
     if result.noise is not None:
-        chosen = ("degree", "modes", "ridge", "alpha", "kappa")
-        arrays |= {"noise": result.noise} | {
-            f"chosen_{name}": getattr(result.method, name) for name in chosen
-        }
-    return {name: np.asarray(array) for name, array in arrays.items()}
+        arrays |= {"noise": result.noise, "weights": result.weights}
+        arrays |= {f"chosen_{name}": getattr(result.method, name) for name in _CHOSEN}
+    return {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
 def write_result(path: PathLike, x: ArrayLike, result: "Result", **settings: Any) -> None:

@@ -1,0 +1,33 @@
+"""The carrier: where the spectrum of a lopsided band has its peak, if that is not at 0."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from .._base.numerics import epsilon, power, safe_divide
+from .._problem.sampling import Sampling
+
+_DECISIVE = 6.0  # the log odds that a carrier needs
+
+
+def find_carrier(sampling: Sampling, samples: Complex[Array, "channels n"]) -> Float[Array, ""]:
+    """A whole number of cycles per domain, from which the samples fall off more evenly than from 0."""
+    sampling, samples = jax.lax.stop_gradient((sampling, samples))
+    kept = (sampling.weights > 0) & ((sampling.frequencies > 0) | (not sampling.real))
+    frequencies, share = sampling.frequencies, safe_divide(kept, kept.sum(dtype=sampling.m.dtype))
+    powers = power(safe_divide(samples, abs(samples).max())).mean(axis=0)
+    levels = jnp.log(powers + epsilon(powers) ** 2)
+
+    def unexplained(centre: Array) -> Array:
+        """The variance of the log powers around the best falling power of the distance."""
+        distance = jnp.log1p((frequencies - centre) ** 2)
+        distance, spread = distance - share @ distance, levels - share @ levels
+        slope = jnp.minimum(safe_divide(share @ (distance * spread), share @ distance**2), 0)
+        return share @ (spread - slope * distance) ** 2
+
+    peak = jnp.round(safe_divide((share * powers**2) @ frequencies, share @ powers**2))
+    cycles = jnp.minimum(kept.sum(), jnp.where(kept, abs(frequencies - peak), 0).max() * 2)
+    narrower = jnp.where(kept, abs(frequencies - peak), 0).max() < abs(frequencies).max() - 1
+    odds = cycles / 2 * jnp.log(unexplained(0 * peak) / unexplained(peak))
+    distant = jnp.where(kept, abs(frequencies), jnp.inf).min() > cycles
+    return jnp.where(narrower & (odds > jnp.where(distant, 0, _DECISIVE)), peak, 0)

@@ -1,0 +1,135 @@
+"""Choose the degree of each piece, and the features to keep, at fixed weights."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from .._base.batching import first_that_fits
+from .._base.linalg import substitute, triangle
+from .._base.numerics import epsilon, power, safe_divide, times, turn
+from .._problem.layout import Pieces
+from .._stages.features import Features
+from .._stages.polynomial import Basis, PolynomialSize
+from .band import Band
+from .criterion import TERM_PRICE, Columns, Evidence, Solution, prune
+from .remainder import finest_level
+
+_DEGREE_PRICE = 2.1  # the mean squared error is least at 2, for a term that was not picked for its fit
+_LEAST_PRICE = 0.5
+_OCCAM = 1.0
+_CONSTANT_PRICE = 3.0
+_FEATURE_PRICE = 3.0
+_FILL = 0.7  # columns per sample: the rest gauge the noise
+_LEAST_FREEDOM = 0.05
+_SMALL = (
+    (PolynomialSize(16, 72), 6),
+    (PolynomialSize(32, 144), 16),
+)  # polynomials and features that are enough for most noisy signals
+
+
+class Offer(eqx.Module):
+    """What the criterion may choose from."""
+
+    pieces: Pieces
+    degrees: Int[Array, " pieces"]  # the highest
+    features: Features
+    shrinkage: Float[Array, ""]
+    slack: Float[Array, ""]  # the size to expect of a point mass that stands for an edge's small shift
+
+
+class Choice(eqx.Module):
+    """What it chose."""
+
+    degrees: Int[Array, " pieces"]
+    features: Bool[Array, " f"]
+    residual: Complex[Array, "1 n"]
+    freedom: Float[Array, " n"]
+    spread: Float[Array, ""]  # the polynomials' mean squared error, for noise of variance 1
+    masses: Complex[Array, " e"]  # at the edges
+
+
+def choose_degrees(
+    band: Band,
+    weights: Float[Array, " n"],
+    offer: Offer,
+    evidence: Evidence,
+    least_misfit: Array,
+    size: PolynomialSize,
+) -> Choice:
+    """`least_misfit` is what the noise is known to leave of each sample."""
+    features, largest = offer.features.used.sum(), (size, len(offer.features))
+    columns = jnp.minimum((offer.degrees + 1).sum(), _FILL * band.count)
+    shapes = [shape for shape in _SMALL if 3 * shape[0].columns <= 2 * size.columns]
+
+    def fits(shape: tuple[PolynomialSize, int]) -> Bool[Array, ""]:
+        return (
+            (offer.degrees.max() <= shape[0].degree) & (columns <= shape[0].columns) & (features <= shape[1])
+        )
+
+    def choose(shape: tuple[PolynomialSize, int]) -> Choice:
+        basis = Basis(offer.pieces, offer.degrees, shape[0], offer.features.leading(shape[1]))
+        return _choose(band, weights, basis, offer, evidence, least_misfit)
+
+    return first_that_fits(choose, [*shapes, largest], fits)
+
+
+def _choose(
+    band: Band,
+    weights: Float[Array, " n"],
+    basis: Basis,
+    offer: Offer,
+    evidence: Evidence,
+    least_misfit: Array,
+) -> Choice:
+    pieces, count, dtype = offer.pieces, len(basis.used), weights.dtype
+    polynomial = basis.piece < len(pieces)
+    used = basis.used & ((jnp.arange(count) < _FILL * band.count) | (basis.degree == 0))
+    shifts = (offer.slack > 0) & (pieces.widths[1:] > 0) & (pieces.widths[:-1] > 0)
+    matrix = jnp.concatenate(
+        [basis.transforms(band.frequencies), turn(-jnp.outer(pieces.breaks[1:-1], band.frequencies))]
+    )
+    damping = jnp.append(basis.damping(offer.shrinkage), shifts * safe_divide(offer.shrinkage, offer.slack))
+    offered = jnp.append(used, shifts)
+    matrix = matrix * offered[:, None]
+    whole = _solve(matrix, offered, damping, band.samples[0], weights)
+    least = finest_level(weights) * weights.sum() + least_misfit * evidence.copies * evidence.freedom(
+        offered.sum()
+    )
+    whole = eqx.tree_at(lambda solution: solution.misfit, whole, jnp.maximum(whole.misfit, least))
+
+    # A term that the samples leave almost as open as it was costs little (the Occam factor).
+    narrowing = -jnp.log(jnp.maximum(power(whole.root).sum(axis=1) * damping**2, epsilon(weights)))[:count]
+    price = jnp.minimum(_DEGREE_PRICE, _LEAST_PRICE + _OCCAM * narrowing / evidence.copies)
+    price = jnp.where(basis.degree > 0, price, jnp.where(polynomial, _CONSTANT_PRICE, _FEATURE_PRICE))
+    # The shifts are free, and each is a group of its own.
+    group, padding = jnp.append(basis.piece, -1 - jnp.arange(len(shifts))), (0, len(shifts))
+    columns = Columns(group, jnp.pad(basis.degree, padding), jnp.pad(price.astype(dtype), padding))
+    fit = prune(whole, columns, evidence, highest_first=True)
+
+    table = jnp.full(len(pieces) + len(offer.features), -1)
+    table = table.at[basis.piece].max(jnp.where(fit.kept[:count], basis.degree, -1))
+    leverage = weights * power(times(matrix.T, fit.root)).sum(axis=1)
+    mean_squares = polynomial * pieces.widths[basis.piece] / (2 * basis.degree + 1).astype(dtype)
+    return Choice(
+        table[: len(pieces)],
+        table[len(pieces) :] == 0,
+        band.samples - fit.coefficients @ matrix,
+        jnp.maximum(1 - leverage, _LEAST_FREEDOM),
+        power(whole.root[:count]).sum(axis=1) @ mean_squares * (table.max() > 0),
+        fit.coefficients[0, count:],
+    )
+
+
+def _solve(
+    matrix: Complex[Array, "k n"], used: Bool[Array, " k"], damping: Array, samples: Array, weights: Array
+) -> Solution:
+    """By QR, since high degrees under steep weights are beyond the normal equations."""
+    weighted = jnp.concatenate([matrix, samples[None]]) * jnp.sqrt(weights)[None]
+    ridge = jnp.where(
+        used,
+        damping + (4 * epsilon(weights)) * jnp.sqrt(power(weighted[:-1]).sum(axis=1) + epsilon(weights)),
+        1,
+    )
+    r = triangle(jnp.concatenate([weighted.T, jnp.diag(jnp.append(ridge, 0)).astype(matrix.dtype)]))
+    root = substitute(r[:-1, :-1], jnp.eye(len(used), dtype=r.dtype), "upper").T * used[:, None]
+    return Solution((root @ r[:-1, -1])[None], root, power(r[-1, -1]), used)

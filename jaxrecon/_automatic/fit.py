@@ -1,0 +1,146 @@
+"""Fit nodes to the samples: choose their terms by the criterion, then move and blur them."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from .._base.linalg import cholesky, solve, substitute
+from .._base.numerics import epsilon, power, safe_divide, times, times_real
+from .band import NEAR_LAGS, Band
+from .criterion import Columns, Solution
+from .nodes import JUMP, Nodes, Terms
+from .spectrum import rounding_level
+
+_SLACK = 0.2  # radians at the top of the band, by which a node may be off while its terms are chosen
+_UNEVEN = 1.5  # noise often makes the mean over `NEAR_LAGS` so many times too high
+_LEAST_FREEDOM = 0.1
+_SHARP_ERROR = 1e-05
+_SOFT_ERROR = 1e-3
+_NEXT_TERM = 0.1
+_SHADE_REACH = 4.0
+_SHADE_FALL = 3.0
+_YOUNG = 0.01
+
+
+class Design(eqx.Module):
+    """The columns of some nodes. Each free node's first is a helper, which stands for a small shift."""
+
+    band: Band
+    terms: Terms
+    nodes: Nodes
+    waves: Complex[Array, "nodes n"]
+    used: Bool[Array, " k"]
+    node: Int[Array, " k"]
+    rank: Int[Array, " k"]  # 0 for the helper, 1 for the lead
+    matrix: Complex[Array, "k n"]
+    gram: Complex[Array, "k k"]  # with the ridges
+    ridges: Float[Array, " k"]
+
+    def __init__(self, band: Band, terms: Terms, nodes: Nodes, size: int):
+        self.band, self.terms, self.nodes, self.waves = band, terms, nodes, nodes.waves(band)
+        ends, index = jnp.cumsum(nodes.terms + nodes.free), jnp.arange(size)
+        self.used = index < ends[-1]
+        self.node = jnp.minimum((ends[None, :] <= index[:, None]).sum(axis=1), len(nodes) - 1)
+        self.rank = jnp.where(self.used, index - (ends - nodes.terms)[self.node] + 1, 0)
+        lead, term = nodes.lead[self.node], jnp.maximum(self.rank - 1, 0)
+        shift = jnp.where((self.rank == 0)[:, None], _SLACK * band.relative[None], 1) * self.used[:, None]
+        self.matrix = self.waves[self.node] * (terms.rows[lead, term] * shift)
+        gram = times(self.matrix.conj() * terms.weights[None], self.matrix.T)
+        # The least ridge keeps the factorisation safe when two columns are the same.
+        least = 8 * size * epsilon(band.m) * jnp.diag(gram).real
+        self.ridges = jnp.where(self.used, terms.ridges[lead, term], 1)
+        self.gram = gram + jnp.diag(self.ridges + least)
+
+    def overlaps(self, rows: Complex[Array, "*batch n"]) -> Complex[Array, "*batch k"]:
+        """The weighted inner product of each column with these."""
+        return ((rows * jnp.broadcast_to(self.terms.weights, rows.shape)).conj() @ self.matrix.T).conj()
+
+    def columns(self, node_price: Float[Array, " nodes"], term_price: Float[Array, ""]) -> Columns:
+        """For `prune`. A free node's price falls on its helper, which goes only with the whole node."""
+        price = jnp.where(self.rank == 0, node_price[self.node], term_price)
+        price = jnp.where((self.rank == 1) & self.nodes.free[self.node], -jnp.inf, price)
+        return Columns(jnp.where(self.used, self.node, -1), self.rank, price)
+
+    def per_node(self, values: Float[Array, " k"]) -> Float[Array, " nodes"]:
+        """The sum over each node's terms."""
+        own = (self.node[None, :] == jnp.arange(len(self.nodes))[:, None]) & (self.rank > 0)[None, :]
+        return own.astype(self.ridges.dtype) @ values.astype(self.ridges.dtype)
+
+
+class Fit(eqx.Module):
+    """The weighted least-squares fit of some columns."""
+
+    design: Design
+    solution: Solution
+    residual: Complex[Array, "channels n"]
+
+    def __init__(self, design: Design, kept: Bool[Array, " k"]):
+        identity = jnp.eye(len(kept), dtype=design.gram.dtype)
+        lower = cholesky(jnp.where(kept[:, None] & kept[None, :], design.gram, identity))
+        root = solve(lower, identity, "lower").conj() * kept[:, None]
+        samples, weights = design.band.samples, design.terms.weights
+        coefficients, residual = jnp.zeros((len(samples), len(kept)), samples.dtype), samples
+        for _ in range(2):  # the second pass wins back the digits that normal equations lose
+            slope = design.overlaps(residual) - coefficients * design.ridges[None]
+            step = slope @ root.conj() @ root.T
+            coefficients, residual = coefficients + step, residual - step @ design.matrix
+        misfit = (power(residual) + rounding_level(weights)) @ weights + power(coefficients) @ design.ridges
+        self.design, self.residual = design, residual
+        self.solution = Solution(coefficients, root, misfit.sum(), kept)
+
+    def freedom(self) -> Float[Array, " n"]:
+        """The share of each sample's noise that is left in the residual."""
+        weights = self.design.terms.weights
+        leverage = weights * power(times(self.design.matrix.T, self.solution.root)).sum(axis=1)
+        return jnp.where(weights > 0, jnp.maximum(1 - leverage, _LEAST_FREEDOM), 0)
+
+    def shade(self) -> Float[Array, " nodes"]:
+        """The gain that each node could have by mimicking what the model of its neighbours leaves out."""
+        design, nodes = self.design, self.design.nodes
+        energy = power(self.solution.coefficients).sum(axis=0) * (jnp.diag(design.gram).real - design.ridges)
+        whole, last = (
+            design.per_node(energy),
+            design.per_node(energy * (design.rank == nodes.terms[design.node])),
+        )
+        exact = nodes.blur == 0
+        cells = design.band.m * (nodes.position[:, None] - nodes.position[None, :]) / nodes.spread[None, :]
+        fresh = nodes.age == 0
+        missing = jnp.where(exact, _SHARP_ERROR, _SOFT_ERROR) * whole
+        growing = _NEXT_TERM * last * (nodes.terms > 2) * ~fresh + _YOUNG * whole * (nodes.age == 1)
+        cast = (missing[None, :] + fresh[:, None] * growing[None, :]) / (
+            1 + (abs(cells) / _SHADE_REACH) ** _SHADE_FALL
+        )
+        return jnp.where(jnp.eye(len(nodes), dtype=bool), 0, cast).max(axis=1)
+
+    def table(self, coefficients) -> Complex[Array, "channels nodes terms"]:
+        """The coefficients of each node's terms."""
+        design = self.design
+        shape = len(coefficients), len(design.nodes), design.terms.rows.shape[1]
+        values = coefficients * (design.rank > 0)[None]
+        return jnp.zeros(shape, values.dtype).at[:, design.node, jnp.maximum(design.rank - 1, 0)].add(values)
+
+    def amplitudes(self) -> Complex[Array, "channels nodes 2"]:
+        """The coefficients of each node's first two powers of u."""
+        return (
+            self.table(self.solution.coefficients)[..., None]
+            * self.design.terms.powers[self.design.nodes.lead][None]
+        ).sum(axis=2)
+
+    def shapes(self, coefficients) -> Complex[Array, "channels nodes n"]:
+        """The sum of each node's terms, without its wave."""
+        design, table = self.design, self.table(coefficients)
+        rows = design.terms.rows
+        own = design.nodes.lead[:, None] == jnp.arange(len(rows))[None, :]
+        by_lead = (table[:, :, None, :] * own[None, :, :, None]).reshape(*table.shape[:2], -1)
+        return times_real(by_lead, rows.reshape(-1, rows.shape[-1]))
+
+
+def roughness(
+    design: Design, local: Complex[Array, "channels nodes n"], usual: Float[Array, ""]
+) -> Float[Array, " nodes"]:
+    """How many times larger a residual is near each node than `usual`; at least 1.
+
+    `local` is the weighted residual, moved so that each node in turn lies at 0.
+    """
+    jumps = design.band.shifts[:, : len(NEAR_LAGS)] * design.terms.rows[JUMP, 0][:, None]
+    return jnp.maximum(safe_divide(power(times(local, jumps)).sum(axis=0).mean(axis=-1), _UNEVEN * usual), 1)

@@ -1,0 +1,157 @@
+"""Divide one signal into polynomials, features, remainder and noise, given its nodes.
+
+Each round chooses the degrees by the criterion, then weighs the samples by what those leave.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from .._base.numerics import epsilon, power, safe_divide
+from .._problem.layout import Pieces
+from .._stages.features import Features
+from .._stages.polynomial import PolynomialSize, stable_degrees
+from .._stages.profile import interpolate
+from .band import Band, rounded
+from .criterion import Evidence
+from .degrees import Choice, Offer, choose_degrees
+from .edges import Found
+from .outliers import outliers
+from .remainder import Remainder, finest_level
+from .spectrum import SHELVES, Shelves, Spectrum
+
+_ROUNDS = 6
+_SETTLED = 1.5  # octaves by which the remainder's spectrum may still change
+_AMPLITUDE = 2.0  # the size to expect of a piece, over the signal's rms or its largest jump
+_DIGITS, _DEGREES_PER_DIGIT = 3.0, 1.2  # each further digit in the samples makes higher degrees stable
+_SLOW = 4.5  # cycles
+_ABOVE_NOISE = 3.0
+_LIKELY_CYCLES = 4.0
+_SHOWN = 0.7
+_MARGIN = 2.0  # degrees on offer at first, beyond those that the search's residual points to
+_EXTRA = 0.0
+_CAP = 2.0
+_EXACT, _SLACK = 1.0, 1e-6  # see `_slack`
+_DAMPEST = 4.0  # the ridge on the modes just above the remainder's last shelf
+
+
+class Model(eqx.Module):
+    """Where the rounds stand. Sizes are in the units of the band's samples."""
+
+    choice: Choice
+    remainder: Remainder
+    bad: Bool[Array, " n"]
+    amplitude: Float[Array, ""]
+    modest: Bool[Array, ""]  # the signal is rough, where a high degree would only spread the misfit
+    rounds: Int[Array, ""]
+    done: Bool[Array, ""]
+
+    @property
+    def shrinkage(self) -> Float[Array, ""]:
+        """For `Hybrid`."""
+        return rounded(jnp.sqrt(self.remainder.variance) / self.amplitude)
+
+    def modes(self, band: Band) -> Float[Array, ""]:
+        """The highest mode of the remainder; 0 if there is none."""
+        shelves, last = Shelves(band), self.remainder.last
+        share = jnp.where(last >= shelves.top, 1, ((last.astype(band.m.dtype) + 1.5) / shelves.count) ** 2)
+        return jnp.where(last < 0, 0, jnp.minimum(jnp.ceil(share * band.m), band.count // 2))
+
+    def ridge(self, band: Band) -> Float[Array, " shelves"]:
+        """The Wiener filter, as a profile for `Hybrid`. Without a remainder it shuts out even the mode 0."""
+        places = (jnp.arange(SHELVES, dtype=band.m.dtype) + 0.5) / SHELVES * Shelves(band).count - 0.5
+        least = jnp.where(self.remainder.last < 0, 1e-16, _DAMPEST**-2)
+        return jax.lax.rsqrt(jnp.maximum(interpolate(self.remainder.ratios, places) - 1, least))
+
+
+def fit_model(
+    band: Band,
+    found: Found,
+    pieces: Pieces,
+    features: Features,
+    stated: Float[Array, ""] | None,
+    size: PolynomialSize,
+) -> Model:
+    """`stated` is the noise's variance, if the caller knows it. Not differentiable."""
+    band, found, pieces, features, stated = jax.lax.stop_gradient((band, found, pieces, features, stated))
+    shelves, searched = Shelves(band), found.state.now
+    levels = Spectrum(
+        band, shelves, searched.outcome.residual, searched.outcome.freedom
+    ).levels + finest_level(band.m)
+    suspects = band.high & (searched.weighting.weights == 0)
+    modest, likely, highest = _degrees_on_offer(band, shelves, levels, found.degrees(pieces), pieces, size)
+    amplitude = _amplitude(band, ~suspects, searched.outcome.findings.jump)
+    # Where the samples are exact, the search's expansion is not, and the polynomials place the edges better.
+    slack = (levels[-1] < epsilon(band.m) ** _EXACT) * found.nodes.free.any() * _SLACK / band.m
+
+    def next_round(old: Model) -> Model:
+        degrees = jnp.where(old.modest, modest, jnp.where(old.rounds > 0, highest, likely))
+        # The polynomials would hide a bad sample near 0, so the second round starts afresh without those.
+        left_out = old.bad | (
+            (old.rounds == 1) & band.kept & (abs(band.frequencies) < jnp.minimum(_SLOW, band.m / 8))
+        )
+        ratios = jnp.where(old.rounds == 1, 1, old.remainder.ratios)
+        weights = band.weights * ~left_out / shelves.at_samples(ratios)
+        count = jnp.where(old.modest, searched.weighting.independent, (weights > 0).sum(dtype=band.m.dtype))
+        evidence, offer = (
+            Evidence(count, found.state.copies, 1),
+            Offer(pieces, degrees, features, old.shrinkage, slack),
+        )
+        choice = choose_degrees(band, weights, offer, evidence, 0 * count if stated is None else stated, size)
+
+        bad = outliers(band, choice.residual)
+        freedom = choice.freedom * (band.kept & ~bad)
+        remainder = Remainder.of(band, shelves, choice.residual, freedom, found.state.copies, stated)
+        rough = old.modest | (remainder.rough & (old.rounds >= _CAP) & (bad == old.bad).all())
+        done = (
+            (bad == left_out).all()
+            & (rough == old.modest)
+            & (remainder.variance > old.remainder.variance / 64)
+        )
+        done &= abs(jnp.log2(remainder.ratios / ratios)).max() < _SETTLED
+        return Model(choice, remainder, bad, amplitude, rough, old.rounds + 1, done)
+
+    no, edges = jnp.array(False), pieces.breaks[1:-1]
+    blank = Choice(
+        likely, features.used, band.samples, band.weights, amplitude, edges.astype(band.samples.dtype)
+    )
+    first = Model(
+        blank,
+        Remainder.none(levels[-1] if stated is None else stated + finest_level(band.m)),
+        suspects,
+        amplitude,
+        no,
+        jnp.int32(0),
+        no,
+    )
+    return jax.lax.while_loop(lambda model: ~model.done & (model.rounds < _ROUNDS), next_round, first)
+
+
+def _degrees_on_offer(
+    band: Band,
+    shelves: Shelves,
+    levels: Float[Array, " shelves"],
+    shown: Int[Array, " pieces"],
+    pieces: Pieces,
+    size: PolynomialSize,
+) -> list[Int[Array, " pieces"]]:
+    """The highest degrees: for a rough signal, for the first round, and for the later ones."""
+    digits = jnp.maximum(-jnp.log10(levels[-1]) / 2 - _DIGITS, 0)
+    highest = stable_degrees(pieces, band.m, size.degree) + (_DEGREES_PER_DIGIT * digits).astype(int)
+    highest = jnp.where(pieces.widths > 0, jnp.minimum(highest, size.degree), -1)
+    # A wave of λ cycles needs a degree of about πλ times the width.
+    smooth = band.m * ((levels > _ABOVE_NOISE * levels[-1]).sum(dtype=levels.dtype) / shelves.count) ** 2
+    likely = (
+        jnp.maximum(shown, np.pi * (jnp.minimum(smooth, _LIKELY_CYCLES) + 1) * pieces.widths + _SHOWN * shown)
+        + _MARGIN
+    )
+    return [jnp.minimum(degrees, highest).astype(int) for degrees in (shown + _EXTRA, likely, highest)]
+
+
+def _amplitude(band: Band, good: Bool[Array, " n"], jumps: Complex[Array, "nodes 1"]) -> Float[Array, ""]:
+    """By Parseval's theorem or, since the band may have a hole, from the jumps."""
+    spacing = jnp.minimum(safe_divide(jnp.ptp(band.frequencies), band.count), 1)
+    mean_square = power(band.samples[0]) @ (good & band.kept) * spacing
+    return _AMPLITUDE * jnp.sqrt(jnp.maximum(mean_square, power(jumps).max()) + epsilon(spacing))
