@@ -1,6 +1,7 @@
 """Signals and scores that the benchmarks and the tests share."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
@@ -65,3 +66,10 @@ def held_out_score(
     values: Inexact[np.ndarray, "rows p"] = np.asarray(reconstruct(frequencies[known], rows[:, known], x))
     predicted = values @ np.exp(-2j * np.pi * np.outer(x, frequencies[~known])) / len(x)
     return float(np.linalg.norm(predicted - rows[:, ~known]) / np.linalg.norm(rows[:, ~known]))
+
+
+def tube_columns(path: Path) -> tuple[Float[np.ndarray, " n"], Complex[np.ndarray, "columns n"]]:
+    """The frequencies and samples of every eighth column through the object, from a scan's k-space."""
+    scan = np.load(path)
+    places = np.arange(-80, 81, 8) / len(scan["kx"])
+    return scan["ky"], np.exp(2j * np.pi * np.outer(places, scan["kx"])) @ scan["samples"].T

@@ -19,7 +19,7 @@ from .._methods.repaired import RepairedHybrid, RepairedSizes
 from .._methods.settings import reals, replace
 from .._problem.arguments import Numbers, whole_number
 from .._problem.extent import Extent
-from .._problem.layout import Layout
+from .._problem.sampling import Sampling
 from .._stages.extrapolation import OFF
 from .._stages.features import UNUSED, Features
 from .._stages.filter import ALPHA, adapt
@@ -32,10 +32,11 @@ from .edges import DEFAULT_EDGES, MAX_EDGES, Found
 from .filters import choose_filter
 from .model import Model, fit_model
 from .remainder import rising_noise
-from .search import SearchSize
+from .sizes import SearchSize
 
-_DEGREE = 40
+_DEGREE = 40  # enough for about ten cycles in a piece
 _EXACT_DEGREES = 8  # that a piece may get beyond the usual bound, if the samples are exact
+_MOST_POLISH = 1e-4  # cells. More is no error of the last digits, and would need a derivative
 _PLAIN, _PLAIN_FEATURES = PolynomialSize(18, 56), 8  # enough for most noisy signals
 
 
@@ -74,58 +75,42 @@ class Auto(Method):
         )
 
     def solve(self, signal: Signal, sizes: _Sizes) -> Result:
-        samples, searching = signal.samples, not signal.edges_known
+        samples, searching = signal.samples[None], not signal.edges_known
         given = signal.layout(signal.edges).pieces.breaks[1:-1]
-        found = Found(
-            signal.sampling, samples[None], given, sizes.search, min(self.max_edges, sizes.search.nodes)
-        )
-        edges = found.edges(signal.domain)
-        locations, features = (
-            edges.locations if searching else signal.edges,
-            found.features(sharp_too=searching),
-        )
+        found = Found(signal.sampling, samples, given, sizes.search, self.max_edges)
+        edges, features = found.edges(signal.domain), found.features(sharp_too=searching)
+        locations = edges.locations if searching else signal.edges
+        pieces = signal.layout(locations).pieces
 
-        searched = found.state.now.outcome
-        noise_shape = rising_noise(
-            *jax.lax.stop_gradient((found.band, searched.residual, searched.freedom, found.state.copies))
-        )
-        trust = found.band.as_given(1 / noise_shape, signal.sampling)
-        sampling = signal.sampling.adjusted(trust, found.sampling.carrier)
-        band, pieces = Band(sampling, samples[None]), signal.layout(locations).pieces
-        # The stated noise is that of a sample of the caller's weight 1, whatever its trust.
-        to_band = safe_divide(jnp.sqrt(found.sampling.unit_weight) / sampling.length, band.sizes[0])
+        trust = _trust(found, signal.sampling)
+        band = Band(signal.sampling.adjusted(trust, found.sampling.carrier), samples)
+        # Noise is stated and reported for a sample of the caller's weight 1, as a mean over the band.
+        to_band = safe_divide(jnp.sqrt(found.sampling.unit_weight) / found.sampling.length, band.sizes[0])
+        to_band *= jax.lax.rsqrt(trust.mean() * (1 / trust).mean())
         stated = None if self.noise is None else (jnp.asarray(self.noise, to_band.dtype) * to_band) ** 2
         model = fit_model(
             band, found, pieces, Features.of(features, band.m), stated, sizes.method.polynomials
         )
 
         good = band.as_given(~model.bad, signal.sampling)
-        method = Hybrid(
-            0.0,  # the remainder is good up to the edges
-            0 * pieces.widths,
-            0 * pieces.widths,
-            modes=model.modes(band).astype(int),
-            degree=model.choice.degrees,
-            ridge=model.ridge(band),
-            features=jnp.where(
-                model.choice.features[:, None], features, jnp.array([0, 0, UNUSED], features.dtype)
-            ),
-            shrinkage=model.shrinkage,
-            carrier=sampling.carrier,
-            trust=trust * good,
-        )
+        method = _hybrid(model, band, features, found.sampling.carrier, trust * good)
         if searching:
             locations += (
-                _polish(model, edges.jumps[0] / sampling.wave(pieces.breaks[1:-1]), band) * sampling.length
+                _polish(model, edges.jumps[0] / found.sampling.wave(pieces.breaks[1:-1]), band)
+                * found.sampling.length
             )
         result = _apply(method, model, band, dataclasses.replace(signal, edges=locations), sizes.method)
-
-        status = self.validity() | diagnose(found, model, noise_shape.max() > 1, sizes.search.places)
-        level = model.remainder.level if stated is None else stated
+        status = (
+            self.validity()
+            | edges.status * searching
+            | diagnose(found, model, trust.min() < 1, sizes.search.places)
+        )
         return dataclasses.replace(
             result,
-            status=result.status | status | edges.status * searching,
-            noise=safe_divide(jnp.sqrt(level), to_band),
+            status=result.status | status,
+            noise=jax.lax.stop_gradient(
+                safe_divide(jnp.sqrt(model.remainder.level if stated is None else stated), to_band)
+            ),
             weights=signal.sampling.given_weights * good,
         )
 
@@ -148,18 +133,46 @@ class Auto(Method):
         return flag(Status.BAD_METHOD, ~(jnp.isfinite(noise) & (noise >= 0)))
 
 
+def _trust(found: Found, sampling: Sampling) -> Float[Array, " given"]:
+    """The factors on the caller's weights that even out a noise that rises with frequency."""
+    band, state = jax.lax.stop_gradient((found.band, found.state))
+    rise = rising_noise(band, state.now.outcome.residual, state.now.outcome.freedom, state.copies)
+    return band.as_given(1 / rise, sampling)
+
+
+def _hybrid(
+    model: Model, band: Band, features: Float[Array, "f 3"], carrier: Array | None, trust: Array
+) -> Hybrid:
+    """The method that follows from the model, as yet with no filter."""
+    off = jnp.zeros(len(model.choice.degrees), band.m.dtype)
+    return Hybrid(
+        0.0,  # the remainder is good up to the edges
+        off,
+        off,
+        modes=model.modes(band).astype(int),
+        degree=model.choice.degrees,
+        ridge=jax.lax.stop_gradient(model.ridge(band)),
+        features=jnp.where(
+            model.choice.features[:, None], features, jnp.array([0, 0, UNUSED], features.dtype)
+        ),
+        shrinkage=model.shrinkage,
+        carrier=carrier,
+        trust=trust,
+    )
+
+
 def _polish(model: Model, jumps: Array, band: Band) -> Float[Array, " e"]:
     """The last digits of the edges: a jump J that lies δ further on leaves a mass -Jδ."""
     jumps = safe_divide(jumps, band.sizes[0])
     shifts = -safe_divide((model.choice.masses * jumps.conj()).real, power(jumps))
-    return jax.lax.stop_gradient(jnp.where(abs(shifts) * band.m < 1e-4, shifts, 0))
+    return jax.lax.stop_gradient(jnp.where(abs(shifts) * band.m < _MOST_POLISH, shifts, 0))
 
 
 def _apply(method: Hybrid, model: Model, band: Band, signal: Signal, sizes: RepairedSizes) -> Result:
     """Run the chosen hybrid, once its filter has been chosen too."""
     sampling = method.adjusted(signal.sampling)
     signal = dataclasses.replace(signal, sampling=sampling)
-    layout: Layout = signal.layout(signal.edges)
+    layout = signal.layout(signal.edges)
     features, degrees = Features.of(method.features, sampling.m), model.choice.degrees
 
     def polynomials_alone() -> Result:

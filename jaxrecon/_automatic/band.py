@@ -11,9 +11,11 @@ from .._base.tracing import stored
 from .._problem.sampling import Sampling
 
 PER_CELL = 6  # places at which new nodes are looked for
-NEAR_LAGS, PAIR_LAGS = np.arange(-6, 6.1, 0.5), np.arange(1, 17) / PER_CELL  # in cells
+NEAR_LAGS = np.arange(-6, 6.1, 0.5)  # the cells around a node within which its misfit is gauged
+PAIR_LAGS = np.arange(1, 17) / PER_CELL  # and those between two jumps that show as one peak
 LAGS = np.concatenate([NEAR_LAGS, PAIR_LAGS])
-_LOWEST, _LOWEST_OF_FEW, _FEW_CYCLES = 1.4, 0.4, 10  # cycles per domain
+# The cycles per domain below which an expansion in 1/λ says nothing. A narrow band cannot spare so many.
+_LOWEST, _LOWEST_OF_FEW, _FEW_CYCLES = 1.4, 0.4, 10
 
 
 class Band(eqx.Module):
@@ -52,14 +54,9 @@ class Band(eqx.Module):
         return self.kept.sum(dtype=self.m.dtype)
 
     @property
-    def wide(self) -> Bool[Array, ""]:
-        """Whether the band can spare its lowest cycle."""
-        return self.m > _FEW_CYCLES
-
-    @property
     def high(self) -> Bool[Array, " n"]:
         """The samples of which an expansion in 1/λ says something."""
-        return self.kept & (abs(self.frequencies) > jnp.where(self.wide, _LOWEST, _LOWEST_OF_FEW))
+        return self.kept & (abs(self.frequencies) > jnp.where(self.m > _FEW_CYCLES, _LOWEST, _LOWEST_OF_FEW))
 
     @property
     def relative(self) -> Float[Array, " n"]:

@@ -15,7 +15,9 @@ from .._base.numerics import power, safe_divide
 
 TERM_PRICE = 3.0  # noise alone pays for one term in twenty
 _FREEDOM_PER_TERM = 1.5  # a term that was picked for its fit uses up more than one sample
-_LEAST_FREEDOM = 3.0
+_LEAST_FREEDOM = 4.0  # the priors keep even a fit of as many terms as samples from being free
+_ENOUGH = 10.0  # samples, with fewer of which no jump could pay the full price
+_LENIENCY = 1.5  # the power by which prices fall below that: as the freedom does, and a little faster
 
 
 class Evidence(eqx.Module):
@@ -32,9 +34,15 @@ class Evidence(eqx.Module):
         )
         return self.channels * spare / self.copies
 
+    @property
+    def leniency(self) -> Float[Array, ""]:
+        """Few samples can show only a few things, so each is likelier than among many."""
+        return jnp.minimum(self.samples / _ENOUGH, 1) ** _LENIENCY
+
     def price(self, odds: Float[Array, "*shape"] | float) -> Float[Array, "*shape"]:
         """The price of a term in all channels at once, which noise pays as seldom as `odds` in one."""
         others = (self.channels - 1) / self.copies
+        odds = odds * self.leniency
         return odds + others + jnp.sqrt(jnp.maximum(odds, 0) * others)
 
 

@@ -15,16 +15,11 @@ from .criterion import TERM_PRICE, Columns, Evidence, Solution, prune
 from .remainder import finest_level
 
 _DEGREE_PRICE = 2.1  # the mean squared error is least at 2, for a term that was not picked for its fit
-_LEAST_PRICE = 0.5
-_OCCAM = 1.0
-_CONSTANT_PRICE = 3.0
-_FEATURE_PRICE = 3.0
+_LEAST_PRICE = 0.5  # of a term that the samples say nothing about
 _FILL = 0.7  # columns per sample: the rest gauge the noise
-_LEAST_FREEDOM = 0.05
-_SMALL = (
-    (PolynomialSize(16, 72), 6),
-    (PolynomialSize(32, 144), 16),
-)  # polynomials and features that are enough for most noisy signals
+_LEAST_FREEDOM = 0.05  # keeps a sample that is fitted exactly from claiming that there is no noise
+# Polynomials and features that are enough for most noisy signals, and for most clean ones.
+_SMALL = ((PolynomialSize(16, 72), 6), (PolynomialSize(32, 144), 16))
 
 
 class Offer(eqx.Module):
@@ -99,11 +94,13 @@ def _choose(
 
     # A term that the samples leave almost as open as it was costs little (the Occam factor).
     narrowing = -jnp.log(jnp.maximum(power(whole.root).sum(axis=1) * damping**2, epsilon(weights)))[:count]
-    price = jnp.minimum(_DEGREE_PRICE, _LEAST_PRICE + _OCCAM * narrowing / evidence.copies)
-    price = jnp.where(basis.degree > 0, price, jnp.where(polynomial, _CONSTANT_PRICE, _FEATURE_PRICE))
+    price = jnp.minimum(_DEGREE_PRICE, _LEAST_PRICE + narrowing / evidence.copies)
+    price = jnp.where(basis.degree > 0, price, TERM_PRICE)
+    # What makes nodes cheap among few samples makes degrees dear: both compete for the same freedom.
+    price = price.astype(dtype) / evidence.leniency
     # The shifts are free, and each is a group of its own.
     group, padding = jnp.append(basis.piece, -1 - jnp.arange(len(shifts))), (0, len(shifts))
-    columns = Columns(group, jnp.pad(basis.degree, padding), jnp.pad(price.astype(dtype), padding))
+    columns = Columns(group, jnp.pad(basis.degree, padding), jnp.pad(price, padding))
     fit = prune(whole, columns, evidence, highest_first=True)
 
     table = jnp.full(len(pieces) + len(offer.features), -1)

@@ -16,7 +16,7 @@ from .band import Band
 from .fit import Design, Fit
 from .newton import Newton
 from .nodes import Terms
-from .search import Standing
+from .standing import Standing
 from .step import jumps
 
 _MOST_STEPS = 20  # the system is near the identity, as far as Gauss-Newton is near Newton

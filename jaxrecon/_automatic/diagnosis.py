@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from .._base.numerics import power, safe_divide, turn
 from .._base.status import Status, flag
@@ -10,12 +10,15 @@ from .edges import Found
 from .model import Model
 from .nodes import MASS, width_of
 from .scan import overlaps, places
+from .weighting import FEW
 
 _NEGLIGIBLE = 5e-5  # a misfit whose rms is less than this share of the signal's is not reported
-_OPEN = 0.1  # the same for the error that a gap in the band leaves open
+_OPEN = 0.05  # nor is an error that a gap leaves open, below this share of `Model.amplitude`
 _NEARLY_REAL = 0.05  # the share of the jumps' power in their imaginary parts
 _UNRESOLVED, _CLEAR = 0.1, 30.0  # the σ in cells below which a peak is a point mass, and the gain it needs
 _TOO_SHARP = -0.08  # the common blur of a DFT of pixels is from this, for half of its band, to -0.45
+_ON_THE_GRID = 0.1  # pixels
+_SAMPLES_PER_NODE = 5.5  # a step to each half cycle of a wave can have as few
 _BEYOND = 1.0  # cells by which a peak must lie outside the domain
 _CHANCE = 6.0  # how far, in mean gains, it must top the highest that noise would give
 _FAINT = 1e-3  # of the strongest edge's gain
@@ -33,26 +36,33 @@ def diagnose(found: Found, model: Model, uneven: Bool[Array, ""], size: int) -> 
     spread_evenly = poor & ~remainder.localised & found.state.now.weighting.coloured
     return (
         flag(Status.SET_ASIDE, model.bad.any())
-        | flag(Status.POOR_FIT, poor)
+        | flag(Status.POOR_FIT, poor | _saturated(found))
         | flag(Status.OUTSIDE_DOMAIN, outside & ~mirrored)
         | flag(Status.WRONG_SIGN, outside & mirrored)
         | flag(Status.PIXELS, pixels)
         | flag(Status.UNEVEN_NOISE, (uneven | spread_evenly) & ~outside & ~pixels)
         | flag(Status.POINT_MASS, _point_mass(found) & ~outside & ~pixels)
-        | _open_gaps(found, model, signal)
+        | _open_gaps(found, model)
     )
 
 
-def _open_gaps(found: Found, model: Model, signal: Float[Array, ""]) -> Int[Array, ""]:
+def _open_gaps(found: Found, model: Model) -> Int[Array, ""]:
     """`ONE_SIDED` or `HOLE`, unless the polynomials bridge the gap, and `real` would not help."""
     band, gaps, remainder = found.band, found.sampling.gaps, model.remainder
     error = model.choice.spread * remainder.variance / model.amplitude**2
-    unbridged = (remainder.last >= 0) | (error > (_OPEN / 2) ** 2)
+    unbridged = (remainder.last >= 0) | (error > _OPEN**2)
     nearly_real = power(found.jumps.imag).sum() < _NEARLY_REAL * power(found.jumps).sum()
     # On a lattice with a hole, nothing shows a constant.
     return gaps & (
         flag(Status.ONE_SIDED, unbridged | nearly_real) | flag(Status.HOLE, unbridged | band.lattice)
     )
+
+
+def _saturated(found: Found) -> Bool[Array, ""]:
+    """Whether so many nodes could fit so few samples, roughly, whatever the signal was."""
+    weighting = found.state.now.weighting
+    crowded = _SAMPLES_PER_NODE * found.nodes.free.sum(dtype=found.band.m.dtype) >= weighting.independent
+    return crowded & (weighting.independent <= FEW) & ~weighting.exact
 
 
 def _point_mass(found: Found) -> Bool[Array, ""]:
@@ -66,7 +76,7 @@ def _whole_dft(found: Found) -> Bool[Array, ""]:
     """Whether the strongest edge lies halfway between two of as many pixels as there are samples."""
     band, position = found.band, found.nodes.position[found.strongest[0]] + 0.5
     pixels = jnp.stack([2 * band.m, 2 * band.m + 1])
-    return (abs(position * pixels % 1 - 0.5) < _UNRESOLVED).any() & found.nodes.sharp.any()
+    return (abs(position * pixels % 1 - 0.5) < _ON_THE_GRID).any() & found.nodes.sharp.any()
 
 
 def _elsewhere(found: Found, size: int) -> tuple[Bool[Array, ""], Bool[Array, ""]]:

@@ -11,16 +11,16 @@ from .._base.status import Status, flag
 from .._problem.layout import Pieces
 from .._problem.sampling import Sampling
 from .._stages.features import UNUSED
-from .band import Band, rounded
+from .band import Band
 from .carrier import find_carrier
+from .caution import caution
 from .derivative import locate
-from .nodes import KINK, SOFT, Nodes
-from .search import SearchSize, State, search
+from .nodes import KINK, Nodes
+from .search import State, search
+from .sizes import SearchSize
 
 DEFAULT_EDGES, MAX_EDGES = 16, 256
-_VAGUE = 20.0
-_VAGUE_FEW = 64.0
-_VAGUEST = 2.0
+_SAME_PLACE = 0.01  # cells between a node and the edge that came from it
 _FEATURE_TERMS = 2  # of one node: its lead, and the next unless that is beyond a kink
 
 
@@ -63,13 +63,7 @@ class Found(eqx.Module):
         self.band = Band(self.sampling, samples)
         self.state = search(self.band, given, size)
         position, blur, jumps = locate(self.band, self.state.now, size.columns)
-        vague = _VAGUE * self.state.now.outcome.findings.vagueness / 2
-        few = self.state.now.weighting.independent < _VAGUE_FEW
-        blur += jnp.where(
-            few & (vague > SOFT) & self.state.now.outcome.nodes.free,
-            rounded(jnp.clip(vague, SOFT, _VAGUEST)) * 1.2,
-            0,
-        )
+        blur += caution(self.band, self.state.now)
         self.nodes = dataclasses.replace(self.state.now.outcome.nodes, position=position, blur=blur)
         self.jumps = jumps * self.band.sizes[None, :]
         self.strongest = jnp.argsort(jnp.where(self.nodes.sharp, -self.gains, jnp.inf))[:max_edges]
@@ -112,6 +106,6 @@ class Found(eqx.Module):
         nodes, breaks = self.nodes, pieces.breaks[:, None]
         apart = abs(breaks - nodes.position[None, :])
         apart = jnp.where(self.band.lattice, jnp.minimum(apart, 1 - apart), apart)
-        there = (apart * self.band.m < 0.01) & (nodes.terms > 0)[None, :]
+        there = (apart * self.band.m < _SAME_PLACE) & (nodes.terms > 0)[None, :]
         derivatives = (there * (nodes.lead + nodes.terms - 1)[None, :]).max(axis=1)
         return jnp.maximum(derivatives[:-1] + derivatives[1:] - 1, 1)

@@ -14,6 +14,7 @@ from .._stages.omega import mode_numbers
 from .._stages.profile import profile_at
 from .criterion import TERM_PRICE
 
+_ZONES = (1, 3, 9, FAR)  # cells from an edge
 _CUT_OFFS = (0, 0.6, 0.42, 0.3, 0.21, 0.15, 0.1)  # of the filters to choose from, over m; 0 for none
 
 
@@ -22,7 +23,8 @@ def choose_filter(
 ) -> tuple[Float[Array, " pieces"], Float[Array, " pieces"]]:
     """α and κ for each piece, so that only the pieces that need the higher modes keep their noise.
 
-    `series` is the remainder, in units of the noise. The adaptive filter is taken to be constant over a few zones of distance from the edges.
+    `series` is the remainder, in units of the noise. The adaptive filter is taken to be constant over
+    a few zones of distance from the edges.
     """
     sampling, pieces, series = jax.lax.stop_gradient((sampling, pieces, series))
     m, count = sampling.m, len(series)
@@ -32,7 +34,7 @@ def choose_filter(
     )
     position = modes / count
     piece = (pieces.breaks[None, 1:-1] <= position[:, None]).sum(axis=1)
-    zones = jnp.array([1, 3, 9, FAR], m.dtype)
+    zones = jnp.array(_ZONES, m.dtype)
     cells = m * jnp.minimum(*pieces.distances(Points(position, piece)))
     zone = (zones[None, 1:] <= cells[:, None]).sum(axis=1)
     cut_offs = jnp.array(_CUT_OFFS, m.dtype)

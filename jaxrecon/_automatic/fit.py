@@ -1,10 +1,10 @@
-"""Fit nodes to the samples: choose their terms by the criterion, then move and blur them."""
+"""The linear part of the search: fit the terms of nodes that stand still."""
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._base.linalg import cholesky, solve, substitute
+from .._base.linalg import cholesky, solve
 from .._base.numerics import epsilon, power, safe_divide, times, times_real
 from .band import NEAR_LAGS, Band
 from .criterion import Columns, Solution
@@ -13,13 +13,13 @@ from .spectrum import rounding_level
 
 _SLACK = 0.2  # radians at the top of the band, by which a node may be off while its terms are chosen
 _UNEVEN = 1.5  # noise often makes the mean over `NEAR_LAGS` so many times too high
-_LEAST_FREEDOM = 0.1
-_SHARP_ERROR = 1e-05
-_SOFT_ERROR = 1e-3
-_NEXT_TERM = 0.1
-_SHADE_REACH = 4.0
-_SHADE_FALL = 3.0
-_YOUNG = 0.01
+_LEAST_FREEDOM = 0.1  # keeps a sample that is fitted exactly from claiming that there is no noise
+# What the model of a node leaves out, as shares of its power. A neighbour may gain that much by chance.
+_SHARP_ERROR = 1e-5  # the terms beyond the last
+_SOFT_ERROR = 1e-3  # a blur is seldom just Gaussian
+_NEW_ERROR = 0.01  # a node that has had no round to take more terms
+_NEXT_TERM = 0.1  # of the last term on offer: terms fall at least this fast
+_SHADE_CELLS = 4.0  # beyond which that error falls off
 
 
 class Design(eqx.Module):
@@ -98,21 +98,20 @@ class Fit(eqx.Module):
         """The gain that each node could have by mimicking what the model of its neighbours leaves out."""
         design, nodes = self.design, self.design.nodes
         energy = power(self.solution.coefficients).sum(axis=0) * (jnp.diag(design.gram).real - design.ridges)
-        whole, last = (
-            design.per_node(energy),
-            design.per_node(energy * (design.rank == nodes.terms[design.node])),
+        whole = design.per_node(energy)
+        last = design.per_node(energy * (design.rank == nodes.terms[design.node]))
+        lasting = jnp.where(nodes.blur == 0, _SHARP_ERROR, _SOFT_ERROR) * whole
+        # What more terms will soon take up only has to keep new nodes away.
+        passing = _NEXT_TERM * last * ((nodes.terms > 2) & (nodes.age > 0)) + _NEW_ERROR * whole * (
+            nodes.age == 1
         )
-        exact = nodes.blur == 0
-        cells = design.band.m * (nodes.position[:, None] - nodes.position[None, :]) / nodes.spread[None, :]
-        fresh = nodes.age == 0
-        missing = jnp.where(exact, _SHARP_ERROR, _SOFT_ERROR) * whole
-        growing = _NEXT_TERM * last * (nodes.terms > 2) * ~fresh + _YOUNG * whole * (nodes.age == 1)
-        cast = (missing[None, :] + fresh[:, None] * growing[None, :]) / (
-            1 + (abs(cells) / _SHADE_REACH) ** _SHADE_FALL
+        errors = lasting[None, :] + (nodes.age == 0)[:, None] * passing[None, :]
+        cells = design.band.m * abs(nodes.position[:, None] - nodes.position[None, :]) / nodes.spread[None, :]
+        return jnp.where(jnp.eye(len(nodes), dtype=bool), 0, errors / (1 + (cells / _SHADE_CELLS) ** 3)).max(
+            axis=1
         )
-        return jnp.where(jnp.eye(len(nodes), dtype=bool), 0, cast).max(axis=1)
 
-    def table(self, coefficients) -> Complex[Array, "channels nodes terms"]:
+    def table(self, coefficients: Complex[Array, "channels k"]) -> Complex[Array, "channels nodes terms"]:
         """The coefficients of each node's terms."""
         design = self.design
         shape = len(coefficients), len(design.nodes), design.terms.rows.shape[1]
@@ -121,12 +120,10 @@ class Fit(eqx.Module):
 
     def amplitudes(self) -> Complex[Array, "channels nodes 2"]:
         """The coefficients of each node's first two powers of u."""
-        return (
-            self.table(self.solution.coefficients)[..., None]
-            * self.design.terms.powers[self.design.nodes.lead][None]
-        ).sum(axis=2)
+        powers = self.design.terms.powers[self.design.nodes.lead]
+        return (self.table(self.solution.coefficients)[..., None] * powers[None]).sum(axis=2)
 
-    def shapes(self, coefficients) -> Complex[Array, "channels nodes n"]:
+    def shapes(self, coefficients: Complex[Array, "channels k"]) -> Complex[Array, "channels nodes n"]:
         """The sum of each node's terms, without its wave."""
         design, table = self.design, self.table(coefficients)
         rows = design.terms.rows

@@ -21,19 +21,18 @@ from .edges import Found
 from .outliers import outliers
 from .remainder import Remainder, finest_level
 from .spectrum import SHELVES, Shelves, Spectrum
+from .standing import either
 
-_ROUNDS = 6
-_SETTLED = 1.5  # octaves by which the remainder's spectrum may still change
+_ROUNDS = 6  # at most; two is usual
+_SETTLED = 1.5  # octaves by which the spectrum may change in the last round
+_QUIETER = 64  # and the factor by which the noise may fall
 _AMPLITUDE = 2.0  # the size to expect of a piece, over the signal's rms or its largest jump
 _DIGITS, _DEGREES_PER_DIGIT = 3.0, 1.2  # each further digit in the samples makes higher degrees stable
-_SLOW = 4.5  # cycles
-_ABOVE_NOISE = 3.0
-_LIKELY_CYCLES = 4.0
-_SHOWN = 0.7
-_MARGIN = 2.0  # degrees on offer at first, beyond those that the search's residual points to
-_EXTRA = 0.0
-_CAP = 2.0
-_EXACT, _SLACK = 1.0, 1e-6  # see `_slack`
+_SLOW, _SLOW_SHARE = 4.5, 1 / 8  # cycles, and share of the band, within which polynomials hide a bad sample
+_ABOVE_NOISE = 3.0  # a shelf of so many times the noise holds something smooth
+_LIKELY_CYCLES = 4.0  # beyond these, the first round leaves it to the second
+_SHOWN, _MARGIN = 0.7, 2.0  # and it adds this share of the degree that the nodes show, and so many more
+_SLACK = 1e-6  # cells by which the search may misplace an edge in exact samples
 _DAMPEST = 4.0  # the ridge on the modes just above the remainder's last shelf
 
 
@@ -51,7 +50,7 @@ class Model(eqx.Module):
     @property
     def shrinkage(self) -> Float[Array, ""]:
         """For `Hybrid`."""
-        return rounded(jnp.sqrt(self.remainder.variance) / self.amplitude)
+        return _shrinkage(self.remainder, self.amplitude)
 
     def modes(self, band: Band) -> Float[Array, ""]:
         """The highest mode of the remainder; 0 if there is none."""
@@ -84,49 +83,41 @@ def fit_model(
     modest, likely, highest = _degrees_on_offer(band, shelves, levels, found.degrees(pieces), pieces, size)
     amplitude = _amplitude(band, ~suspects, searched.outcome.findings.jump)
     # Where the samples are exact, the search's expansion is not, and the polynomials place the edges better.
-    slack = (levels[-1] < epsilon(band.m) ** _EXACT) * found.nodes.free.any() * _SLACK / band.m
+    slack = (levels[-1] < epsilon(band.m)) * found.nodes.free.any() * _SLACK / band.m
+    white = Remainder.none(levels[-1] if stated is None else stated + finest_level(band.m))
+    slow = band.kept & (abs(band.frequencies) < jnp.minimum(_SLOW, _SLOW_SHARE * band.m))
 
     def next_round(old: Model) -> Model:
+        # If the likely degrees leave more than noise, start afresh with all, and without the slow samples.
+        afresh = old.rounds == 1
+        assumed, left_out = either(afresh, white, old.remainder), old.bad | (afresh & slow)
+        weights = band.weights * ~left_out / shelves.at_samples(assumed.ratios)
         degrees = jnp.where(old.modest, modest, jnp.where(old.rounds > 0, highest, likely))
-        # The polynomials would hide a bad sample near 0, so the second round starts afresh without those.
-        left_out = old.bad | (
-            (old.rounds == 1) & band.kept & (abs(band.frequencies) < jnp.minimum(_SLOW, band.m / 8))
-        )
-        ratios = jnp.where(old.rounds == 1, 1, old.remainder.ratios)
-        weights = band.weights * ~left_out / shelves.at_samples(ratios)
+        offer = Offer(pieces, degrees, features, _shrinkage(assumed, amplitude), slack)
         count = jnp.where(old.modest, searched.weighting.independent, (weights > 0).sum(dtype=band.m.dtype))
-        evidence, offer = (
-            Evidence(count, found.state.copies, 1),
-            Offer(pieces, degrees, features, old.shrinkage, slack),
-        )
-        choice = choose_degrees(band, weights, offer, evidence, 0 * count if stated is None else stated, size)
+        known = 0 * count if stated is None else stated
+        choice = choose_degrees(band, weights, offer, Evidence(count, found.state.copies, 1), known, size)
 
         bad = outliers(band, choice.residual)
         freedom = choice.freedom * (band.kept & ~bad)
         remainder = Remainder.of(band, shelves, choice.residual, freedom, found.state.copies, stated)
-        rough = old.modest | (remainder.rough & (old.rounds >= _CAP) & (bad == old.bad).all())
+        rough = old.modest | (remainder.rough & (old.rounds > 1) & (bad == old.bad).all())
         done = (
             (bad == left_out).all()
             & (rough == old.modest)
-            & (remainder.variance > old.remainder.variance / 64)
+            & (remainder.variance > assumed.variance / _QUIETER)
         )
-        done &= abs(jnp.log2(remainder.ratios / ratios)).max() < _SETTLED
+        done &= abs(jnp.log2(remainder.ratios / assumed.ratios)).max() < _SETTLED
         return Model(choice, remainder, bad, amplitude, rough, old.rounds + 1, done)
 
-    no, edges = jnp.array(False), pieces.breaks[1:-1]
-    blank = Choice(
-        likely, features.used, band.samples, band.weights, amplitude, edges.astype(band.samples.dtype)
-    )
-    first = Model(
-        blank,
-        Remainder.none(levels[-1] if stated is None else stated + finest_level(band.m)),
-        suspects,
-        amplitude,
-        no,
-        jnp.int32(0),
-        no,
-    )
+    no, masses = jnp.array(False), pieces.breaks[1:-1].astype(band.samples.dtype)
+    blank = Choice(likely, features.used, band.samples, band.weights, amplitude, masses)
+    first = Model(blank, white, suspects, amplitude, no, jnp.int32(0), no)
     return jax.lax.while_loop(lambda model: ~model.done & (model.rounds < _ROUNDS), next_round, first)
+
+
+def _shrinkage(remainder: Remainder, amplitude: Float[Array, ""]) -> Float[Array, ""]:
+    return rounded(jnp.sqrt(remainder.variance) / amplitude)
 
 
 def _degrees_on_offer(
@@ -143,11 +134,9 @@ def _degrees_on_offer(
     highest = jnp.where(pieces.widths > 0, jnp.minimum(highest, size.degree), -1)
     # A wave of λ cycles needs a degree of about πλ times the width.
     smooth = band.m * ((levels > _ABOVE_NOISE * levels[-1]).sum(dtype=levels.dtype) / shelves.count) ** 2
-    likely = (
-        jnp.maximum(shown, np.pi * (jnp.minimum(smooth, _LIKELY_CYCLES) + 1) * pieces.widths + _SHOWN * shown)
-        + _MARGIN
-    )
-    return [jnp.minimum(degrees, highest).astype(int) for degrees in (shown + _EXTRA, likely, highest)]
+    waves = np.pi * (jnp.minimum(smooth, _LIKELY_CYCLES) + 1) * pieces.widths
+    likely = jnp.maximum(shown, waves + _SHOWN * shown) + _MARGIN
+    return [jnp.minimum(degrees, highest).astype(int) for degrees in (shown, likely, highest)]
 
 
 def _amplitude(band: Band, good: Bool[Array, " n"], jumps: Complex[Array, "nodes 1"]) -> Float[Array, ""]:

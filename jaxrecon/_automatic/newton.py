@@ -14,15 +14,15 @@ from jaxtyping import Array, Bool, Complex, Float
 from .._base.linalg import solve
 from .._base.numerics import epsilon, power, safe_divide, times
 from .fit import Fit
-from .nodes import JUMP, KINK, MASS, Nodes
+from .nodes import JUMP, Nodes
 
 _STRIDE = 1.0  # the longest step of θ, over which exp(-iθν) is still roughly linear
-_BLUR_STRIDE = 0.7
-_LEAST_STRIDE = 0.01
+_BLUR_STRIDE = 0.7  # and of s, for exp(-sν²)
+_LEAST_STRIDE = 0.01  # of a stride: a step that turns back may always be this long
 _LEAST_BLUR = 0.02  # a σ of 0.03 cells: anything less only stands in for terms that are missing
 _WIDEST = 400.0  # a σ of 4.5 cells: anything wider is smooth
 _REMOTE = 2.5  # the blur from which a parabola says nothing of a blur of 0
-_BEYOND_DOUBT = 8.0
+_BEYOND_DOUBT = 8.0  # a gain of four standard deviations
 _NEAR_VERTEX = 2.0  # the largest θ over which a jump is tested for being a misplaced kink
 _VERTEX_ERROR = 0.1  # the share of a misplaced kink's gain that the test's second order misses
 
@@ -32,24 +32,17 @@ class Newton(eqx.Module):
 
     normal: Float[Array, "2*nodes 2*nodes"]
     slope: Float[Array, " 2*nodes"]
-    rates: Complex[Array, "channels 2*nodes n"]  # of the fitted samples
-    followers: Complex[Array, "channels 2*nodes k"]  # the part of those that lies in the columns' span
+    followers: Complex[Array, "channels 2*nodes k"]  # the part of each change that the columns can mimic
 
     def __init__(self, fit: Fit, scale: Float[Array, ""]):
         """`scale` is the variance of a weighted sample."""
         design = fit.design
-        nu, weights, signals = (
-            design.band.relative,
-            design.terms.weights,
-            fit.shapes(fit.solution.coefficients) * design.waves[None],
-        )
-        self.rates = jnp.concatenate(
-            [signals * (-1j * nu)[None, None], signals * -(nu**2)[None, None]], axis=1
-        )
-        weighted = self.rates.conj() * weights[None, None]
-        self.followers = times(weighted, design.matrix.T)
-        self.followers = times(self.followers, fit.solution.root).conj()
-        whole, spanned = _real_gram(weighted.conj(), self.rates), _real_gram(self.followers, self.followers)
+        nu, weights = design.band.relative[None, None], design.terms.weights[None, None]
+        signals = fit.shapes(fit.solution.coefficients) * design.waves[None]
+        rates = jnp.concatenate([-1j * nu * signals, -(nu**2) * signals], axis=1)  # of the fitted samples
+        weighted = rates.conj() * weights
+        self.followers = times(times(weighted, design.matrix.T), fit.solution.root).conj()
+        whole, spanned = _real_gram(weighted.conj(), rates), _real_gram(self.followers, self.followers)
         # A step of one stride is thought as likely as the noise, which damps those that the fit leaves free.
         damping = scale / _strides(design.nodes).T.ravel() ** 2 + 1e4 * epsilon(nu) * jnp.diag(whole)
         self.normal = whole - spanned + jnp.diag(damping)
@@ -59,9 +52,8 @@ class Newton(eqx.Module):
         """The best steps of the free parameters, given those of the others."""
         free, forced = free.T.ravel(), jnp.where(free, 0, forced).T.ravel()
         matrix = jnp.where(free[:, None] & free[None, :], self.normal, jnp.eye(len(free), dtype=forced.dtype))
-        return (
-            solve(matrix, jnp.where(free, self.slope - self.normal @ forced, forced), "full").reshape(2, -1).T
-        )
+        right = jnp.where(free, self.slope - self.normal @ forced, forced)
+        return solve(matrix, right, "full").reshape(2, -1).T
 
     def variances(self, free: Bool[Array, " nodes"]) -> Float[Array, " nodes"]:
         """Of each θ, for noise of variance 1."""
@@ -85,10 +77,8 @@ class Newton(eqx.Module):
 
     def coefficients(self, fit: Fit, steps: Float[Array, "nodes 2"]) -> Complex[Array, "channels k"]:
         """Those that should fit best after these steps."""
-        return (
-            fit.solution.coefficients
-            - (self.followers * steps.T.ravel()[None, :, None]).sum(axis=1) @ fit.solution.root.T
-        )
+        mimicked = (self.followers * steps.T.ravel()[None, :, None]).sum(axis=1)
+        return fit.solution.coefficients - mimicked @ fit.solution.root.T
 
 
 def _real_gram(a: Complex[Array, "channels p n"], b: Complex[Array, "channels p n"]) -> Float[Array, "p p"]:
@@ -103,8 +93,8 @@ def blurred(nodes: Nodes, newton: Newton, worth: Float[Array, " nodes"]) -> Bool
     """Which nodes' blur lowers the misfit by more than `worth`."""
     steps, precision = newton.own()
     blur = nodes.blur + steps[:, 1]
-    possible = blur > _LEAST_BLUR
-    return nodes.free & ((possible & (blur**2 * precision[:, 1] > worth)) | (nodes.blur > _REMOTE))
+    pays = (blur > _LEAST_BLUR) & (blur**2 * precision[:, 1] > worth)
+    return nodes.free & (pays | (nodes.blur > _REMOTE))
 
 
 def limited(nodes: Nodes, steps: Float[Array, "nodes 2"]) -> Float[Array, "nodes 2"]:
@@ -133,12 +123,12 @@ def vertices(
     """
     jump, kink = jnp.moveaxis(fit.amplitudes(), -1, 0)
     theta = safe_divide((1j * jump * kink.conj()).real.sum(axis=0), power(kink).sum(axis=0))
-    unexplained = safe_divide(power(jump + 1j * theta[None] * kink).sum(axis=0), power(jump).sum(axis=0))
-    lead_loss = fit.design.per_node(fit.solution.losses * (fit.design.rank == 1))
     precision = jnp.diag(newton.normal)[: len(nodes)]
-    loss = precision * (steps[:, 0] - theta / 2) ** 2 + (unexplained - _VERTEX_ERROR) * lead_loss * (
-        unexplained > _VERTEX_ERROR
+    # As a kink it would lose what differs from that mass, and the part of its jump that no θ explains.
+    mass_loss = precision * ((steps[:, 0] - theta / 2) ** 2 - _VERTEX_ERROR * (theta / 2) ** 2)
+    left = safe_divide(power(jump + 1j * theta[None] * kink).sum(axis=0), power(jump).sum(axis=0))
+    jump_loss = jnp.maximum(left - _VERTEX_ERROR, 0) * fit.design.per_node(
+        fit.solution.losses * (fit.design.rank == 1)
     )
-    allowed = worth + _VERTEX_ERROR * precision * (theta / 2) ** 2
     near = (abs(theta) < _NEAR_VERTEX * nodes.spread) & (nodes.terms > 1)
-    return nodes.free & (nodes.lead == JUMP) & near & (loss < allowed), theta
+    return nodes.free & (nodes.lead == JUMP) & near & (mass_loss + jump_loss < worth), theta

@@ -10,10 +10,12 @@ from .band import Band, rounded
 from .criterion import TERM_PRICE
 from .spectrum import SHELVES, Shelves, Spectrum, falling
 
-_DECISIVE = 6.0  # log odds
+_DECISIVE = 6.0  # the log odds that noise needs before it is smoothed away
+_FEW, _LOUD = 64, 0.25  # among so few samples, a residual with this share of the power is likelier signal
 _UPPER = 0.5  # of the band. A remainder that reaches above this leaves too little in which to see noise
 _COHERENT = 3.0  # close samples whose mean has so many times the power that noise would give it
 _CLUSTERED, _LEAST_CLUSTERED = 0.6, 0.04  # five standard deviations of `_unevenness`, and a floor
+_LOOSER = 1.5  # for single samples, among which uneven weights and a fit leave their mark
 _UNSEEN_NOISE = 1 / 256  # is taken to be this share of the top shelf, so that all of that is kept
 _RISE, _RISE_ODDS = 3.0, 12.0  # the factor and the log odds from which noise counts as rising
 
@@ -65,7 +67,8 @@ class Remainder(eqx.Module):
                 local | (last + 1 > _UPPER**0.5 * shelves.count) | (last >= top) | (whiteness < -_DECISIVE)
             )
             misfit = (misfit | (spectrum.coherent[top] > _COHERENT * spectrum.totals[top])) & (level > floor)
-            rough = misfit | ((whiteness < _DECISIVE) & (level > floor))
+            loud = (band.count < _FEW) & (level * band.count > _LOUD * band.powers(band.samples).sum())
+            rough = misfit | (((whiteness < _DECISIVE) | loud) & (level > floor))
             variance = jnp.where(rough, _UNSEEN_NOISE * level + floor, variance)
         else:
             rough = misfit = last >= top
@@ -113,7 +116,7 @@ def localised(band: Band, residual: Complex[Array, "1 n"], among: Bool[Array, " 
     )
     cycles = count * jnp.minimum(2 * band.m / band.count, 1)
     limit = jnp.maximum(_CLUSTERED / jnp.sqrt(cycles), _LEAST_CLUSTERED)
-    return ((_unevenness(image, size) > limit) | (_unevenness(powers, count) > 1.5 * limit)) & (
+    return ((_unevenness(image, size) > limit) | (_unevenness(powers, count) > _LOOSER * limit)) & (
         powers.sum() > 0
     )
 

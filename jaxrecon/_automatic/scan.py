@@ -15,6 +15,7 @@ from .._base import nufft
 from .._base.numerics import power, safe_divide
 from .band import PAIR_LAGS, PER_CELL, Band, around
 from .nodes import JUMP, KINK, MASS, Nodes, Terms, envelope
+from .sizes import SearchSize
 from .weighting import FEW
 
 _TOLERANCE = 1e-3
@@ -22,7 +23,7 @@ _TOLERANCE = 1e-3
 _LEADS, _BLURS = np.array([JUMP, JUMP, JUMP, JUMP, KINK, MASS]), np.array([0, 2, 12, 60, 0, 0])
 # Factors on the gains. A jump that is a little off looks like a kink or a mass, so those must clearly win.
 _SOFT_HANDICAP = 0.88
-_KINK_HANDICAP = 0.6
+_KINK_HANDICAP = 0.85
 _MASS_HANDICAP = 0.5
 _PEAK_REACH = 4  # places on each side that a peak must top: up to its first side lobe
 _LEAST_GAIN = 1.0  # over the highest that noise usually gives
@@ -47,16 +48,16 @@ def scan(
     residual: Complex[Array, "channels n"],
     independent: Array,
     strictness: Array,
-    size: int,
-    count: int,
+    births: Array,
+    size: SearchSize,
 ) -> Scan:
-    """Up to `count` single nodes from a grid of `size` places, and one pair."""
-    position, dtype = places(band, size), band.m.dtype
+    """One pair of jumps if it pays, every strong peak, and up to `births` peaks in all besides."""
+    position, dtype = places(band, size.places), band.m.dtype
     rows = terms.rows[_LEADS, 0] * envelope(jnp.asarray(_BLURS, dtype), band)
-    matches = overlaps(band, terms.weights, rows, residual, size) * (abs(position) < 0.5)[None, None]
+    matches = overlaps(band, terms.weights, rows, residual, size.places) * (abs(position) < 0.5)[None, None]
     gains = power(matches).sum(axis=1)
     handicaps = jnp.array([1, *[_SOFT_HANDICAP] * 3, _KINK_HANDICAP, _MASS_HANDICAP], dtype)
-    heights, index, kind = _peaks(gains * handicaps[:, None], count)
+    heights, index, kind = _peaks(gains * handicaps[:, None], size.nodes)
 
     # The vertex of a parabola through each peak's three amplitudes.
     left, middle, right = (jnp.sqrt(gains[kind, index + step]) for step in (-1, 0, 1))
@@ -70,6 +71,8 @@ def scan(
     wanted = (heights > strictness * _chance(band, heights, misfit, independent)) & ~_echoes(
         singles, heights, band.m
     )
+    strong = heights * independent > _STRONG * misfit
+    wanted &= strong | (jnp.cumsum(wanted) <= births)
     singles = dataclasses.replace(singles, terms=singles.terms * wanted)
 
     both, together = _best_pair(band, terms, matches[0])

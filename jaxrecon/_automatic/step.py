@@ -16,13 +16,11 @@ from .offers import MORE_TERMS, tidied
 
 # A node is picked from about 2m places, which alone would make its price log 2m. The rest of the
 # price keeps the chance of a false node in noise near one in a hundred.
-_PLACE_PRICE = 1.75
-_BASE_PRICE = -0.2
-_CROWD_REBATE = 0.5  # per log of the nodes that there are: each makes the next one likelier
-_MASS_PRICE = 6.0  # on top, since a jump is the likeliest node
-_KINK_PRICE = 0.5
-_BLUR_PRICE = 3.0
-_NODE_TERM_PRICE = 2.2
+_PLACE_PRICE, _BASE_PRICE = 1.75, -0.2
+_CROWD_REBATE = 0.5  # per log of the edges that there are: each makes the next one likelier
+_MASS_PRICE, _KINK_PRICE = 6.0, 0.5  # on top. Masses are rare, and a false one is a spike in the result
+_BLUR_PRICE = TERM_PRICE
+_NODE_TERM_PRICE = 2.2  # lower than other terms', since one that is missing draws false nodes
 _TERM_DOUBT = 0.5  # the power of the roughness that weighs on a node's later terms
 _PROMISE = 1.5  # the gain, in units of the mean, at which a node's next terms are worth a fit
 _RETREAT = 0.3  # the share that is taken of a step that would raise the misfit

@@ -13,7 +13,8 @@ FEW = 32.0  # independent samples, under which neither the spectrum's shape nor 
 _OUTLIER_PRICE = 15.0  # about the log of the odds against a sample that `outliers` would name
 _AMPLITUDE = 2.0  # the size to expect of one jump, over the rms size of all together
 _MIDDLE = 0.4  # of the band. A spectrum that still falls there has not reached the noise
-_STILL_FALLING = 2.0
+_STILL_FALLING = 2.0  # by this factor, up to the top
+_EXACT = 1.1  # the power of the rounding unit that such a variance stays under
 
 
 class Weighting(eqx.Module):
@@ -24,6 +25,11 @@ class Weighting(eqx.Module):
     independent: Float[Array, ""]  # how many independent samples there are
     surprise: Float[Array, ""]  # the residual's negative log likelihood, were all samples independent
     coloured: Bool[Array, ""]  # much of the band is remainder, which mimics nodes more than noise does
+
+    @property
+    def exact(self) -> Bool[Array, ""]:
+        """Whether the residual is not far above rounding."""
+        return self.weights.max() * epsilon(self.weights) ** _EXACT > 1
 
     @classmethod
     def of(

@@ -37,9 +37,10 @@ def smallest_size(
 def first_that_fits(
     function: Callable[[_S], _T], sizes: Sequence[_S], fits: Callable[[_S], Bool[Array, ""]]
 ) -> _T:
-    """`function` of the first size that fits, or else of the last. Each size must serve where earlier ones do.
+    """`function` of the first size that fits, or else of the last.
 
-    Under `vmap` the size is chosen once for the whole batch, or every one of them would run.
+    Under `vmap` the size is chosen once for the whole batch, or every one of them would run. So each
+    must also serve where an earlier one fits.
     """
     index = jnp.int32(len(sizes) - 1)
     for place, size in reversed(list(enumerate(sizes[:-1]))):

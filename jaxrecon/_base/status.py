@@ -94,7 +94,9 @@ _MESSAGES = {
         "The samples suit the mirror image of `domain`, as if their exponent had the other sign: if their "
         "kernel is exp(+2 pi i k x), negate `frequencies`; otherwise check `domain`."
     ),
-    Status.OUTSIDE_DOMAIN: "The samples show an edge outside `domain`: widen or move it to hold the whole signal.",
+    Status.OUTSIDE_DOMAIN: (
+        "The samples show an edge outside `domain`: widen or move it to hold the whole signal."
+    ),
     Status.PIXELS: (
         "The samples look like a DFT of n pixels, whose jumps are too sharp for an integral: multiply them "
         "by sinc(k/n)/n, with k in cycles per domain, and start `domain` half a pixel before the first."

@@ -29,7 +29,6 @@ def announce(status: Int[np.ndarray, "*batch"], culprits: Mapping[Status, str] |
             listed = ", ".join(map(label, where[:_LISTED] if hit.ndim else []))
             more = f" and {len(where) - _LISTED} more" if len(where) > _LISTED else ""
             which = "" if hit.all() else f"signal{'s' * (len(where) > 1)} {listed}{more}: "
-            say(
-                f"{'error' if bit & Status.ERROR else 'warning'}: {which}{(culprits or {}).get(bit, '')}{bit.message}"
-            )
+            kind, culprit = "error" if bit & Status.ERROR else "warning", (culprits or {}).get(bit, "")
+            say(f"{kind}: {which}{culprit}{bit.message}")
     return int(failed.any())

@@ -176,7 +176,11 @@ def _checked_features(features: Numbers) -> Float[ArrayLike, "*batch f 3"]:
     known = concrete(rows)
     if (
         known is not None
-        and not (np.isin(known[..., 2], (-1, 0, 1, 2)) & (abs(known[..., 0] - 0.5) <= 0.5)).all()
+        and not (
+            np.isin(known[..., 2], (-1, 0, 1, 2)) & (abs(known[..., 0] - 0.5) <= 0.5) & (known[..., 1] >= 0)
+        ).all()
     ):
-        raise InputError(f"`features` is {known}: give places from 0 to 1, and orders of 0, 1, 2 or -1.")
+        raise InputError(
+            f"`features` is {known}: give places from 0 to 1, σ² ≥ 0, and orders of 0, 1, 2 or -1."
+        )
     return rows

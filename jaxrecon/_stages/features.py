@@ -21,7 +21,7 @@ class Features(eqx.Module):
     """On the unit domain. Each is scaled so that a coefficient of 1 changes the signal by about 1."""
 
     position: Float[Array, " f"]
-    variance: Float[Array, " f"]  # of the blur; below 0 for a step that is sharper than sharp
+    variance: Float[Array, " f"]  # of the blur
     order: Float[Array, " f"]
     m: Float[Array, ""]
 
@@ -48,7 +48,7 @@ class Features(eqx.Module):
         omega, variance = 2 * np.pi * frequencies[None, :], self.variance[:, None]
         half = (0.5 - self.position[:, None]) / 2  # of the stretch to the end
         wave, middle = turn(-jnp.outer(self.position, frequencies)), turn(-half * frequencies[None, :])
-        exponent = jnp.maximum(variance * omega**2 / 2, -4)
+        exponent = variance * omega**2 / 2
         bend = variance / 2 * _expm1_over(-exponent)  # (1 - blur)/ω²
         j0, j1 = _first_bessels(half * omega)
         step = 2 * half * middle * j0 + 1j * omega * bend

@@ -33,7 +33,6 @@ _AMPLIFICATION_LIMIT = 100.0
 _OFF_THE_STEP = 0.013  # keeps round numbers, such as 25 cells, away from the step of a floor
 _FASTEST_WAVE = 0.3 * np.pi  # per cell: a piece may well hold waves of up to a fifth of m
 _ALL_AT_ONCE = 1 << 14  # numbers, below which a loop's overhead costs more than the empty pieces do
-DECAY = 1.0
 DEFAULT_DEGREE = 24
 _TRACED_DEGREE = 32  # what shapes allow for if the degrees are hidden by `jit`
 
@@ -101,7 +100,7 @@ class Basis(eqx.Module):
         """
         cells, k = self.features.m * self.pieces.widths[self.piece], jnp.maximum(self.degree, 1)
         fall = jnp.clip(_FASTEST_WAVE * cells / k, epsilon(cells), 1) ** self.degree
-        expected = jnp.maximum(fall / (1 + self.degree.astype(fall.dtype)) ** DECAY, epsilon(fall))
+        expected = jnp.maximum(fall / (1 + self.degree.astype(fall.dtype)), epsilon(fall))
         return shrinkage / expected
 
     def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "k n"]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._automatic.edges import DEFAULT_EDGES, MAX_EDGES, Edges, Found
-from .._automatic.search import SearchSize
+from .._automatic.sizes import SearchSize
 from .._base.batching import each
 from .._base.cores import across_cores, can_share
 from .._base.errors import InputError
