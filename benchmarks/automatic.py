@@ -1,10 +1,11 @@
-"""Accuracy with nothing given but the samples: `python -m benchmarks.automatic [ROWS.npz]`.
+"""Accuracy with nothing given but the samples: `python -m benchmarks.automatic [DATA]`.
 
 m = 256. Values count more than 1e-6 from a true edge on clean data, and more than 1/m in noise.
-ROWS.npz, if given, holds measured `frequencies` and `samples` on [-½, ½], for the held-out score.
+DATA, if given, is a folder with the measured `tubes_rows.npz` and `tubes_kspace.npz`.
 """
 
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 import jaxrecon
 from jaxrecon import Frame, Piecewise, examples, sampling
 
-from .problems import X, errors, held_out_score, model_breakers, random_signals
+from .problems import X, errors, held_out_score, model_breakers, random_signals, tube_columns
 from .timing import table
 
 M = 256
@@ -74,16 +75,17 @@ def harm() -> None:
     table("The rms error over that of Frame: the worst of 10 draws", ["", *LEVELS], rows)
 
 
-def measured(path: str) -> None:
+def measured(folder: Path) -> None:
     """How well the samples that are held out are predicted."""
-    data, rows = jaxrecon.files.read_samples(path), []
+    data, rows = jaxrecon.files.read_samples(folder / "tubes_rows.npz"), []
+    lines = (data.frequencies, data.samples), tube_columns(folder / "tubes_kspace.npz")
     for method in (Frame(), jaxrecon.Auto()):
 
         def run(k: np.ndarray, y: np.ndarray, x: np.ndarray, method: jaxrecon.Method = method) -> jax.Array:
             return jaxrecon.reconstruct(k, y, x, method=method, domain=(-0.5, 0.5), throw=False).values
 
-        rows.append([type(method).__name__, f"{held_out_score(run, data.frequencies, data.samples):.3f}"])
-    table("Measured data", ["", "held-out band score"], rows)
+        rows.append([type(method).__name__, *(f"{held_out_score(run, *line):.3f}" for line in lines)])
+    table("The held-out band score on measured data", ["", "rows", "columns"], rows)
 
 
 if __name__ == "__main__":
@@ -92,4 +94,4 @@ if __name__ == "__main__":
     random()
     harm()
     for argument in sys.argv[1:]:
-        measured(argument)
+        measured(Path(argument))
