@@ -69,7 +69,7 @@ def held_out_score(
 
 
 def tube_columns(path: Path) -> tuple[Float[np.ndarray, " n"], Complex[np.ndarray, "columns n"]]:
-    """The frequencies and samples of every eighth column through the object, from a scan's k-space."""
+    """The frequencies and samples of every other column through the object, from a scan's k-space."""
     scan = np.load(path)
-    places = np.arange(-80, 81, 8) / len(scan["kx"])
+    places = np.arange(-80, 81, 2) / len(scan["kx"])
     return scan["ky"], np.exp(2j * np.pi * np.outer(places, scan["kx"])) @ scan["samples"].T

@@ -16,6 +16,7 @@ def find_carrier(sampling: Sampling, samples: Complex[Array, "channels n"]) -> F
     kept = (sampling.weights > 0) & ((sampling.frequencies > 0) | (not sampling.real))
     frequencies, share = sampling.frequencies, safe_divide(kept, kept.sum(dtype=sampling.m.dtype))
     powers = power(safe_divide(samples, abs(samples).max())).mean(axis=0)
+    powers = _without_spikes(jnp.where(kept, frequencies, jnp.inf), powers * kept)
     levels = jnp.log(powers + epsilon(powers) ** 2)
 
     def unexplained(centre: Array) -> Array:
@@ -31,3 +32,10 @@ def find_carrier(sampling: Sampling, samples: Complex[Array, "channels n"]) -> F
     odds = cycles / 2 * jnp.log(unexplained(0 * peak) / unexplained(peak))
     distant = jnp.where(kept, abs(frequencies), jnp.inf).min() > cycles
     return jnp.where(narrower & (odds > jnp.where(distant, 0, _DECISIVE)), peak, 0)
+
+
+def _without_spikes(frequencies: Float[Array, " n"], powers: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Each power, but no more than the larger of its neighbours', so that a bad sample is no peak."""
+    order = jnp.argsort(frequencies)
+    beside = jnp.pad(powers[order], 1)
+    return powers.at[order].min(jnp.maximum(beside[:-2], beside[2:]))

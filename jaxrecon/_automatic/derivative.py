@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -54,14 +55,16 @@ def _locate_jvp(
     zero = jnp.zeros(free.shape, radians.dtype)
     _, linear = jax.linearize(step, zero, inputs)
     unchanged = jax.tree.map(jnp.zeros_like, inputs)
-    offsets, _ = bicgstab(
+    offsets = jax.lax.custom_linear_solve(
         lambda v: jnp.where(free, -linear(free * v, unchanged)[0], v),
         linear(zero, d_inputs)[0],
-        tol=epsilon(zero) ** 0.5,
-        maxiter=_MOST_STEPS,
+        _solve,
+        _solve,
     )
-    return locate(band, found, columns), (
-        offsets[:, 0] / radians,
-        offsets[:, 1],
-        linear(offsets, d_inputs)[1],
-    )
+    d_located = offsets[:, 0] / radians, offsets[:, 1], linear(offsets, d_inputs)[1]
+    return locate(band, found, columns), d_located
+
+
+def _solve(matrix: Callable[[Array], Array], right: Array) -> Array:
+    """`bicgstab` alone cannot be transposed: its first guess seems to depend on `right`."""
+    return bicgstab(matrix, right, tol=epsilon(right) ** 0.5, maxiter=_MOST_STEPS)[0]

@@ -13,7 +13,7 @@ from .._problem.sampling import Sampling
 from .._stages.features import UNUSED
 from .band import Band
 from .carrier import find_carrier
-from .caution import caution
+from .caution import cautious
 from .derivative import locate
 from .nodes import KINK, Nodes
 from .search import State, search
@@ -63,8 +63,8 @@ class Found(eqx.Module):
         self.band = Band(self.sampling, samples)
         self.state = search(self.band, given, size)
         position, blur, jumps = locate(self.band, self.state.now, size.columns)
-        blur += caution(self.band, self.state.now)
-        self.nodes = dataclasses.replace(self.state.now.outcome.nodes, position=position, blur=blur)
+        nodes = dataclasses.replace(self.state.now.outcome.nodes, position=position, blur=blur)
+        self.nodes = cautious(nodes, self.band, self.state.now)
         self.jumps = jumps * self.band.sizes[None, :]
         self.strongest = jnp.argsort(jnp.where(self.nodes.sharp, -self.gains, jnp.inf))[:max_edges]
 

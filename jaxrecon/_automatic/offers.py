@@ -10,6 +10,7 @@ from .nodes import JUMP, KINK, MASS, Nodes, width_of
 
 MORE_TERMS = 2  # at once, since a symmetric piece may lack every other one
 _CLOSEST = 0.1  # cells between two nodes of one kind, under which they are the same node
+_CLOSEST_TO_END = 0.75  # and from a kink to an end, whose own slope it would only stand in for
 _LEAST_SPLIT = 0.3  # cells from a node to each of its halves, if its blur does not say
 
 
@@ -49,7 +50,8 @@ def _placed(nodes: Nodes, new: Nodes, wanted: Bool[Array, " new"]) -> Nodes:
 
 def _repeats(a: Nodes, b: Nodes, m: Float[Array, ""]) -> Bool[Array, "a b"]:
     """Whether each of `a` adds nothing to each of `b`. A jump can do all that a kink can."""
-    near = m * abs(a.position[:, None] - b.position[None, :]) < _CLOSEST * a.spread[:, None]
+    closest = jnp.where((a.lead == KINK)[:, None] & b.pinned[None, :], _CLOSEST_TO_END, _CLOSEST)
+    near = m * abs(a.position[:, None] - b.position[None, :]) < closest * a.spread[:, None]
     as_wide = abs(jnp.log(a.spread[:, None] / b.spread[None, :])) < _CLOSEST
     covered = (a.lead[:, None] == b.lead[None, :]) | ((a.lead == KINK)[:, None] & (b.lead == JUMP)[None, :])
     return near & as_wide & covered & ((b.terms > 0) | b.pinned)[None, :]

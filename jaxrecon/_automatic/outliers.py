@@ -26,8 +26,8 @@ def outliers(band: Band, residual: Complex[Array, "channels n"]) -> Bool[Array, 
     alone = powers > limit * (1 + _PEAK / (1 + (band.frequencies / spacing) ** 2) ** 2)
     # A wave across the whole domain also peaks at one sample. On a lattice it looks just the same.
     lead = powers - _wave_gain(band, residual)
-    likely_wave = (abs(band.relative) <= _SLOW) | _mirrored(band, residual)
-    return alone & (band.count >= _FEWEST) & (lead > jnp.where(likely_wave, 1, -1) * _DECISIVE * usual)
+    no_wave = lead > jnp.where(abs(band.relative) <= _SLOW, 1, -1) * _DECISIVE * usual
+    return alone & (band.count >= _FEWEST) & no_wave & ~_mirrored(band, residual)
 
 
 def _surroundings(band: Band, powers: Float[Array, " n"]) -> tuple[Array, Array, Array]:
@@ -58,4 +58,4 @@ def _mirrored(band: Band, residual: Complex[Array, "channels n"]) -> Bool[Array,
     frequencies, powers = jnp.where(band.kept, band.frequencies, jnp.inf), band.powers(residual)
     partner = jnp.minimum(jnp.searchsorted(frequencies, -band.frequencies - 0.5), len(powers) - 1)
     measured = band.origin[partner] != band.origin
-    return measured & (abs(frequencies[partner] + band.frequencies) < 0.5) & (powers[partner] > powers / 2)
+    return measured & (abs(frequencies[partner] + band.frequencies) < 0.5) & (powers[partner] > powers / 4)

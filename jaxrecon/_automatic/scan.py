@@ -19,12 +19,16 @@ from .sizes import SearchSize
 from .weighting import FEW
 
 _TOLERANCE = 1e-3
-# The lead and blur of each filter. Neighbours overlap by about 0.9, and Gauss-Newton does the rest.
-_LEADS, _BLURS = np.array([JUMP, JUMP, JUMP, JUMP, KINK, MASS]), np.array([0, 2, 12, 60, 0, 0])
-# Factors on the gains. A jump that is a little off looks like a kink or a mass, so those must clearly win.
-_SOFT_HANDICAP = 0.88
-_KINK_HANDICAP = 0.85
-_MASS_HANDICAP = 0.5
+# The lead and blur of each filter: neighbours overlap by about 0.9, and Gauss-Newton does the rest. Then
+# a factor on its gain: a jump that is a little off looks like any of the others, so those must clearly win.
+_LEADS, _BLURS, _HANDICAPS = zip(
+    (JUMP, 0, 1.0),
+    *[(JUMP, blur, 0.88) for blur in (2, 12, 60)],
+    (KINK, 0, 0.85),
+    (MASS, 0, 0.5),
+    *[(MASS, blur, 0.58) for blur in (2, 12)],
+    strict=True,
+)
 _PEAK_REACH = 4  # places on each side that a peak must top: up to its first side lobe
 _LEAST_GAIN = 1.0  # over the highest that noise usually gives
 _STRONG = 4.0  # a peak of so many mean gains is not counted as noise
@@ -53,11 +57,10 @@ def scan(
 ) -> Scan:
     """One pair of jumps if it pays, every strong peak, and up to `births` peaks in all besides."""
     position, dtype = places(band, size.places), band.m.dtype
-    rows = terms.rows[_LEADS, 0] * envelope(jnp.asarray(_BLURS, dtype), band)
+    rows = terms.rows[jnp.array(_LEADS), 0] * envelope(jnp.asarray(_BLURS, dtype), band)
     matches = overlaps(band, terms.weights, rows, residual, size.places) * (abs(position) < 0.5)[None, None]
     gains = power(matches).sum(axis=1)
-    handicaps = jnp.array([1, *[_SOFT_HANDICAP] * 3, _KINK_HANDICAP, _MASS_HANDICAP], dtype)
-    heights, index, kind = _peaks(gains * handicaps[:, None], size.nodes)
+    heights, index, kind = _peaks(gains * jnp.array(_HANDICAPS, dtype)[:, None], size.nodes)
 
     # The vertex of a parabola through each peak's three amplitudes.
     left, middle, right = (jnp.sqrt(gains[kind, index + step]) for step in (-1, 0, 1))

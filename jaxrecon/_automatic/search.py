@@ -26,7 +26,7 @@ from .weighting import FEW, Weighting
 
 # While most nodes are missing the misfit overstates the noise, so the first rounds charge less.
 _FIRST_STRICTNESS, _STRICTNESS_STEP = 0.4, 0.3
-_COLOURED_STRICTNESS = 1.6  # a remainder has more peaks than noise does
+_PEAKY_STRICTNESS = 1.6  # a remainder has more peaks than noise does
 _FILL = 2.2  # columns in the pool, helpers included, per independent sample
 _SPARE = 3.0  # columns that may be offered in any case; twice as many at first
 _FIRST_BIRTHS, _BIRTHS, _BIRTH_GROWTH = 14.0, 6.0, 1.5  # weak candidates in a round: most are echoes
@@ -68,7 +68,7 @@ def start(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
     no_jumps = jnp.zeros((len(nodes), len(band.samples)), band.samples.dtype)
     findings = Findings(nodes.blur, nodes.blur, nodes.blur, nodes.free, no_jumps)
     outcome = Outcome(nodes, findings, band.samples, band.high.astype(dtype), zero, zero, yes, ~yes, ~yes)
-    now = Standing(outcome, Weighting(0 * band.weights, zero, zero, zero, yes))
+    now = Standing(outcome, Weighting(0 * band.weights, zero, zero, zero, yes, yes))
     return State(now, Record(now, zero, count, count, ~yes, count - 1), zero + 1, zero, count, count - 1)
 
 
@@ -108,7 +108,7 @@ def next_round(band: Band, shelves: Shelves, size: SearchSize, state: State) -> 
 
 def _strictness(rounds: Int[Array, ""], weighting: Weighting) -> Float[Array, ""]:
     rising = jnp.minimum(_FIRST_STRICTNESS + _STRICTNESS_STEP * rounds.astype(weighting.amplitude.dtype), 1)
-    return jnp.where(weighting.coloured & (rounds >= LENIENT_ROUNDS - 1), _COLOURED_STRICTNESS, rising)
+    return jnp.where(weighting.peaky & (rounds >= LENIENT_ROUNDS - 1), _PEAKY_STRICTNESS, rising)
 
 
 def _births(nodes: Nodes, rounds: Int[Array, ""]) -> Float[Array, ""]:

@@ -14,6 +14,8 @@ _OUTLIER_PRICE = 15.0  # about the log of the odds against a sample that `outlie
 _AMPLITUDE = 2.0  # the size to expect of one jump, over the rms size of all together
 _MIDDLE = 0.4  # of the band. A spectrum that still falls there has not reached the noise
 _STILL_FALLING = 2.0  # by this factor, up to the top
+_ABOVE_NOISE = 3.0  # a shelf of so many times the noise holds something smooth
+_DETAIL = 12.0  # cycles per domain, from which a smooth peak can look like a kink
 _EXACT = 1.1  # the power of the rounding unit that such a variance stays under
 
 
@@ -24,7 +26,8 @@ class Weighting(eqx.Module):
     amplitude: Float[Array, ""]  # see `Terms`
     independent: Float[Array, ""]  # how many independent samples there are
     surprise: Float[Array, ""]  # the residual's negative log likelihood, were all samples independent
-    coloured: Bool[Array, ""]  # much of the band is remainder, which mimics nodes more than noise does
+    coloured: Bool[Array, ""]  # much of the band is remainder
+    peaky: Bool[Array, ""]  # the remainder has detail, which mimics nodes more than noise does
 
     @property
     def exact(self) -> Bool[Array, ""]:
@@ -43,11 +46,14 @@ class Weighting(eqx.Module):
             power(band.samples).mean(axis=0) @ (used * band.relative**2), used.sum(dtype=band.m.dtype)
         )
         middle = levels[(_MIDDLE**0.5 * shelves.count).astype(int)]
+        coloured = (middle > _STILL_FALLING * levels[-1]) & (independent >= FEW)
+        reach = band.m * ((levels > _ABOVE_NOISE * levels[-1]).sum(dtype=levels.dtype) / shelves.count) ** 2
         return cls(
             used * band.weights / spectrum.variance(shelves, floor),
             rounded(_AMPLITUDE * jnp.sqrt(jumps) + epsilon(jumps)),
             independent,
             band.high @ jnp.log(shelves.at_samples(levels))
             + _OUTLIER_PRICE * (band.high & ~used).sum(dtype=band.m.dtype),
-            (middle > _STILL_FALLING * levels[-1]) & (independent >= FEW),
+            coloured,
+            coloured | ((reach > _DETAIL) & (independent >= FEW)),
         )

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .._methods.base import Method
 
 _FORMAT, _VERSION = "jaxrecon-method", 1
-_MAX_BYTES = 1 << 20
+_MAX_BYTES = 1 << 27  # room for a `trust` of as many samples as a file may have
 
 
 def known_methods() -> dict[str, type["Method"]]:

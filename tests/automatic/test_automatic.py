@@ -112,8 +112,8 @@ def test_the_choice_can_be_given_to_a_plan(f):
 
 def test_a_stated_noise_level_is_used():
     y = examples.add_noise(examples.f2.samples(K), 40)
-    low, high = (run(y, edges=[0.3, 0.7], method=Auto(noise), throw=False) for noise in (3e-4, 3e-2))
-    assert high.noise == pytest.approx(3e-2)
+    low, high = (run(y, edges=[0.3, 0.7], method=Auto(noise), throw=False) for noise in (5e-4, 3e-1))
+    assert high.noise == pytest.approx(3e-1)
     assert high.method.degree.sum() < low.method.degree.sum()
 
 

@@ -143,7 +143,7 @@ def test_a_fit_recovers_the_jumps_of_the_signal_and_its_slope():
         return Fit(design, design.rank > 0).amplitudes()[0, :2] * band.sizes[0]
 
     found = amplitudes(high(node(-0.2) - 2 * node(0.3) + 5 * node(0.3, 2)))
-    close(found * (2j * np.pi * 64) ** np.array([1, 2]), [[1, 0], [-2, 5]], 1e-3)
+    close(found * (2j * np.pi * 64) ** np.array([[1, 2]]), [[1, 0], [-2, 5]], 1e-3)
 
 
 @eqx.filter_jit
