@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .band import Band, rounded
-from .nodes import SOFT, Nodes
+from .nodes import KINK, MASS, SOFT, Nodes
 from .standing import Standing
 
 _FEW = 64.0  # independent samples, with which it is also in doubt which nodes there are
@@ -36,7 +36,7 @@ def cautious(nodes: Nodes, band: Band, found: Standing) -> Nodes:
 def _doubt(band: Band, found: Standing, misfit: Bool[Array, " nodes"]) -> Float[Array, " nodes"]:
     """The blur to add to each node. The mean of a step whose place is uncertain is a blurred step."""
     nodes, few = found.outcome.nodes, found.weighting.independent < _FEW
-    vague = (few | misfit) * jnp.minimum(_VAGUE * found.outcome.findings.vagueness / 2, _VAGUEST)
+    vague = (few | (misfit & (nodes.lead != KINK))) * jnp.minimum(_VAGUE * found.outcome.findings.vagueness / 2, _VAGUEST)
     # Only nodes that explain the samples down to the noise can be told apart within a cell.
     cells = band.m * abs(nodes.position[:, None] - nodes.position[None, :])
     crowded = ((cells < _CROWDED) & nodes.free[None, :]).sum(axis=1) > 1
@@ -55,4 +55,6 @@ def _spurious(band: Band, found: Standing, misfit: Bool[Array, " nodes"]) -> Boo
     slopes = powers * band.relative**2
     wave = slopes.max() * top.sum(dtype=slopes.dtype) > _WAVE * (slopes @ top)
     resolved = powers @ top < _RESOLVED * (powers @ middle)
-    return nodes.free & misfit & found.weighting.peaky & ((beside_end & wave) | resolved)
+    smooth = misfit & found.weighting.peaky & ((beside_end & wave) | resolved)
+    # A wave that fills the band passes for noise, and its end for a row of masses.
+    return nodes.free & (smooth | (beside_end & (nodes.lead == MASS) & ~found.weighting.exact))

@@ -26,7 +26,7 @@ from .standing import either
 _ROUNDS = 6  # at most; two is usual
 _SETTLED = 1.5  # octaves by which the spectrum may change in the last round
 _QUIETER = 64  # and the factor by which the noise may fall
-_AMPLITUDE = 2.0  # the size to expect of a piece, over the signal's rms or its largest jump
+_AMPLITUDE = 0.25  # the size to expect of what the samples leave open, over the rms or the largest jump
 _DIGITS, _DEGREES_PER_DIGIT = 3.0, 1.2  # each further digit in the samples makes higher degrees stable
 _SLOW, _SLOW_SHARE = 4.5, 1 / 8  # cycles, and share of the band, within which polynomials hide a bad sample
 _ABOVE_NOISE = 3.0  # a shelf of so many times the noise holds something smooth

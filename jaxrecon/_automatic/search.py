@@ -26,7 +26,7 @@ from .weighting import FEW, Weighting
 
 # While most nodes are missing the misfit overstates the noise, so the first rounds charge less.
 _FIRST_STRICTNESS, _STRICTNESS_STEP = 0.4, 0.3
-_PEAKY_STRICTNESS = 1.6  # a remainder has more peaks than noise does
+_PEAKY_STRICTNESS = 1.35  # a remainder has more peaks than noise does
 _FILL = 2.2  # columns in the pool, helpers included, per independent sample
 _SPARE = 3.0  # columns that may be offered in any case; twice as many at first
 _FIRST_BIRTHS, _BIRTHS, _BIRTH_GROWTH = 14.0, 6.0, 1.5  # weak candidates in a round: most are echoes

@@ -17,8 +17,8 @@ from .offers import MORE_TERMS, tidied
 # A node is picked from about 2m places, which alone would make its price log 2m. The rest of the
 # price keeps the chance of a false node in noise near one in a hundred.
 _PLACE_PRICE, _BASE_PRICE = 1.75, -0.2
-_CROWD_REBATE = 0.5  # per log of the edges that there are: each makes the next one likelier
-_MASS_PRICE, _KINK_PRICE = 6.0, 2.5  # on top. Masses are rare, and a false one is a spike in the result
+_CROWD_REBATE = 0.8  # per log of the edges that there are: each makes the next one likelier
+_MASS_PRICE, _KINK_PRICE = 6.0, 6.0  # on top. A false mass is a spike, and any smooth peak resembles a kink
 _BLUR_PRICE = TERM_PRICE
 _NODE_TERM_PRICE = 2.2  # lower than other terms', since one that is missing draws false nodes
 _TERM_DOUBT = 0.5  # the power of the roughness that weighs on a node's later terms
