@@ -12,6 +12,7 @@ from ._learning.tune import Tuned as Tuned
 from ._learning.tune import tune as tune
 from ._methods.base import Method as Method
 from ._methods.base import Result as Result
+from ._methods.edge_adaptive import EdgeAdaptive as EdgeAdaptive
 from ._methods.filter import Filter as Filter
 from ._methods.frame import Frame as Frame
 from ._methods.hybrid import Hybrid as Hybrid
@@ -20,6 +21,8 @@ from ._problem.piecewise import Piecewise as Piecewise
 from ._verbs.batches import distribute as distribute
 from ._verbs.batches import stream as stream
 from ._verbs.edges import find_edges as find_edges
+from ._verbs.image import Image as Image
+from ._verbs.image import reconstruct_image as reconstruct_image
 from ._verbs.plan import Plan as Plan
 from ._verbs.plan import plan as plan
 from ._verbs.reconstruct import reconstruct as reconstruct

@@ -1,16 +1,18 @@
-"""Test functions on [0, 1], and noise to add to their samples.
+"""Test signals on [0, 1], test images on [-½, ½]², and noise to add to their samples.
 
 `f1` and `f2` are the paper's examples; `f1` has only a kink. `hard` has a narrow piece, a nearby
 pole and a chirp. `packet` is `f2` plus a burst of 40 cycles per unit, which no low degree fits.
+`ellipses` and `polygons` are shaded images.
 """
 
 import numpy as np
 from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
+from ._problem.phantom import Ellipse, Phantom, Polygon
 from ._problem.piecewise import Piecewise
 
-__all__ = ["add_noise", "f1", "f2", "hard", "packet", "random_signal"]
+__all__ = ["Ellipse", "Phantom", "Polygon", "add_noise", "ellipses", "f1", "f2", "hard", "packet", "polygons", "random_image", "random_signal"]
 
 f1 = Piecewise([lambda x: np.sin(4 * np.pi * x), lambda x: np.sin(2 * np.pi * x)], [0.5])
 
@@ -41,6 +43,39 @@ packet = Piecewise(
     ],
     f2.edges,
 )
+
+ellipses = Phantom(
+    [
+        Ellipse((0.0, 0.0), (0.43, 0.35), 0.1, 1.0, (0.6, -0.4)),
+        Ellipse((-0.14, 0.1), (0.16, 0.09), 0.6, 0.6, (-1.5, 1.0)),
+        Ellipse((0.05, -0.15), (0.19, 0.07), -0.3, -0.5, (1.0, 0.5)),
+        Ellipse((0.22, 0.12), (0.07, 0.07), 0.0, 0.3),
+        Ellipse((-0.27, -0.1), (0.025, 0.04), 0.0, -0.4),
+    ]
+)
+
+polygons = Phantom(
+    [
+        Polygon([(-0.4, -0.33), (0.36, -0.39), (0.41, 0.3), (0.0, 0.43), (-0.37, 0.28)], 1.0, (-0.5, 0.7)),
+        Polygon([(-0.27, -0.2), (-0.05, -0.2), (-0.05, 0.0), (-0.27, 0.0)], 0.5, (1.5, 0.0)),
+        Polygon([(0.07, -0.25), (0.3, 0.05), (0.02, 0.27), (0.12, 0.03)], -0.55, (0.0, 1.0)),
+    ]
+)
+
+
+def random_image(*, seed: int = 0) -> Phantom:
+    """A random real image: a large shaded ellipse, with smaller ones and a triangle in it."""
+    rng = np.random.default_rng(seed)
+
+    def pair(low: float, high: float) -> tuple[float, float]:
+        return rng.uniform(low, high), rng.uniform(low, high)
+
+    def step() -> float:
+        return rng.choice([-1, 1]) * rng.uniform(0.2, 0.7)
+
+    body = Ellipse(pair(-0.02, 0.02), pair(0.33, 0.45), rng.uniform(0, np.pi), 1.0, pair(-1, 1))
+    inner = [Ellipse(pair(-0.2, 0.2), pair(0.03, 0.14), rng.uniform(0, np.pi), step(), pair(-2, 2)) for _ in range(4)]
+    return Phantom([body, *inner, Polygon([pair(-0.25, 0.25) for _ in range(3)], step())])
 
 
 def random_signal(edges: ArrayLike, *, seed: int = 0) -> Piecewise:

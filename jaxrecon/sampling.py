@@ -1,14 +1,17 @@
-"""The paper's sampling patterns: 2m + 1 frequencies from about -m to m, in cycles per domain.
+"""Sampling patterns that reach about m cycles per domain, or per field of view.
 
+The paper's, for signals, have 2m + 1 frequencies from about -m to m. Those for images have shape (N, 2).
 For a domain of length L, divide them by L. They are NumPy arrays in float64.
 """
+
+import math
 
 import numpy as np
 from jaxtyping import Float
 
 from ._base.errors import InputError
 
-__all__ = ["jittered", "log", "uniform"]
+__all__ = ["cartesian", "jittered", "log", "radial", "spiral", "uniform"]
 
 
 def uniform(m: int) -> Float[np.ndarray, " 2*m+1"]:
@@ -35,6 +38,37 @@ def log(m: int) -> Float[np.ndarray, " 2*m+1"]:
     return np.concatenate([-positive[::-1], [0.0], positive])
 
 
-def _check(m: int, least: int) -> None:
+def cartesian(m: int) -> Float[np.ndarray, "4*m*m 2"]:
+    """The whole frequencies from -m to m - 1 along both axes, as a scanner has them.
+
+    >>> cartesian(1).tolist()
+    [[-1.0, -1.0], [-1.0, 0.0], [0.0, -1.0], [0.0, 0.0]]
+    """
+    line = uniform(m)[:-1]
+    return np.stack(np.meshgrid(line, line, indexing="ij"), axis=-1).reshape(-1, 2)
+
+
+def radial(m: int, *, spokes: int | None = None) -> Float[np.ndarray, "n 2"]:
+    """Evenly spread spokes of 2m samples through 0. By default there are πm, which leave no gap."""
+    line = uniform(m)[:-1]
+    spokes = math.ceil(np.pi * m) if spokes is None else spokes
+    _check(spokes, 1, "spokes")
+    return _pairs(np.outer(np.exp(1j * np.pi * np.arange(spokes) / spokes), line))
+
+
+def spiral(m: int, *, arms: int = 8) -> Float[np.ndarray, "n 2"]:
+    """Interleaved Archimedean spirals, one cycle apart, with two samples to each cycle along them."""
+    _check(m, 1)
+    _check(arms, 1, "arms")
+    count = math.ceil(2 * np.pi * m**2 / arms)
+    radius = m * np.sqrt((np.arange(count) + 0.5) / count)
+    return _pairs(radius * np.exp(2j * np.pi * (radius + np.arange(arms)[:, None]) / arms))
+
+
+def _pairs(points: np.ndarray) -> Float[np.ndarray, "n 2"]:
+    return np.stack([points.real, points.imag], axis=-1).reshape(-1, 2)
+
+
+def _check(m: int, least: int, name: str = "m") -> None:
     if not isinstance(m, int | np.integer) or m < least:
-        raise InputError(f"`m` is {m!r}: give a whole number of at least {least}.")
+        raise InputError(f"`{name}` is {m!r}: give a whole number of at least {least}.")

@@ -12,7 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._base.batching import first_that_fits
 from .._base.numerics import power, safe_divide
 from .._base.status import Status, flag
-from .._methods.base import Method, Result, Signal
+from .._image.choice import choose
+from .._image.gauge import gauge
+from .._image.scan import Scan
+from .._methods.base import Method, Picture, Result, Signal
+from .._methods.edge_adaptive import EdgeAdaptive
 from .._methods.hybrid import Hybrid
 from .._methods.polynomial import Polynomials
 from .._methods.repaired import RepairedHybrid, RepairedSizes
@@ -48,11 +52,13 @@ class _Sizes:
 
 
 class Auto(Method):
-    """Let each signal choose the settings of a `Hybrid`, which `result.method` then holds.
+    """Let each signal choose the settings of a `Hybrid`, and each image those of an `EdgeAdaptive`.
+
+    `result.method` then holds them. Derivatives hold that choice fixed.
 
     Args:
         noise: the rms noise of a sample of weight 1, in the samples' units. By default estimated.
-        max_edges: the most edges between pieces, when none are given. Further jumps become features.
+        max_edges: the most edges between the pieces of a signal, when none are given. Further jumps become features.
     """
 
     noise: Float[ArrayLike, ""] | None
@@ -113,6 +119,13 @@ class Auto(Method):
             ),
             weights=signal.sampling.given_weights * good,
         )
+
+    def picture(self, scan: Scan) -> Picture:
+        found, unit = gauge(scan), jax.lax.stop_gradient(scan.size * jnp.sqrt(scan.pattern.unit_weight))
+        if self.noise is not None:
+            found = found.with_noise(safe_divide(jnp.asarray(self.noise, unit.dtype), unit))
+        method = EdgeAdaptive.of(jax.lax.stop_gradient(choose(scan, found)))
+        return method.picture(scan)._replace(noise=found.noise * unit)
 
     def shown(self, used: Method, pieces: int | None) -> Method:
         if pieces is None:

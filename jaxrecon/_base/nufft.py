@@ -1,7 +1,7 @@
 """Non-uniform FFTs in one dimension, by the kernel of Barnett, Magland and af Klinteberg (FINUFFT).
 
 No library serves: jax-finufft fails under `vmap`, and nufftax 0.6 is wrong by the size of the signal
-at some points that fall on its grid, for the reason given in `_stencil`.
+at some points that fall on its grid, for the reason given in `stencil`.
 """
 
 import functools
@@ -23,12 +23,12 @@ _MOST_TAPS = 16  # each gains a digit, and float64 has no more
 @jax.custom_jvp
 def to_points(cycles: Float[Array, " p"], series: Complex[Array, "*batch k"]) -> Complex[Array, "*batch p"]:
     """Σ_l series[l] exp(2πi l cycles), for l = -(k // 2), …, (k - 1) // 2."""
-    size, taps = series.shape[-1], _taps(epsilon(cycles))
-    grid = _grid_size(size, taps)
-    sharpened = scale_rows(series, jnp.asarray(_sharpening(size, grid, taps), cycles.dtype))
+    size, taps = series.shape[-1], tap_count(epsilon(cycles))
+    grid = grid_size(size, taps)
+    sharpened = scale_rows(series, jnp.asarray(sharpening(size, grid, taps), cycles.dtype))
     padded = jnp.pad(sharpened, [(0, 0)] * (series.ndim - 1) + [(0, grid - size)])
     values = jnp.fft.ifft(jnp.roll(padded, -(size // 2), axis=-1), norm="forward")
-    index, weights = _stencil(cycles, grid, taps)
+    index, weights = stencil(cycles, grid, taps)
     near = values[..., index]
     return (near * jnp.broadcast_to(weights, near.shape)).sum(axis=-1)
 
@@ -38,13 +38,13 @@ def to_grid(
     cycles: Float[Array, " p"], values: Complex[Array, "*batch p"], size: int, tolerance: float = 0.0
 ) -> Complex[Array, "*batch size"]:
     """Σ_j values[j] exp(-2πi l cycles[j]): the adjoint of `to_points`."""
-    taps = _taps(max(tolerance, epsilon(cycles)))
-    grid = _grid_size(size, taps)
-    index, weights = _stencil(cycles, grid, taps)
+    taps = tap_count(max(tolerance, epsilon(cycles)))
+    grid = grid_size(size, taps)
+    index, weights = stencil(cycles, grid, taps)
     shares = values[..., None] * jnp.broadcast_to(weights.astype(values.real.dtype), (*values.shape, taps))
     spread = jnp.zeros_like(values, shape=(*values.shape[:-1], grid)).at[..., index].add(shares)
     series = jnp.roll(jnp.fft.fft(spread), size // 2, axis=-1)[..., :size]
-    return scale_rows(series, jnp.asarray(_sharpening(size, grid, taps), values.real.dtype))
+    return scale_rows(series, jnp.asarray(sharpening(size, grid, taps), values.real.dtype))
 
 
 def fast_size(least: float) -> int:
@@ -53,15 +53,15 @@ def fast_size(least: float) -> int:
     return min(k << max(1, math.ceil(math.log2(least / k))) for k in odd)
 
 
-def _taps(tolerance: float) -> int:
+def tap_count(tolerance: float) -> int:
     return min(math.ceil(-math.log10(tolerance)) + 1, _MOST_TAPS)
 
 
-def _grid_size(size: int, taps: int) -> int:
+def grid_size(size: int, taps: int) -> int:
     return fast_size(_OVERSAMPLING * max(size, taps))
 
 
-def _stencil(
+def stencil(
     cycles: Float[Array, " p"], grid: int, taps: int
 ) -> tuple[Int[Array, "p taps"], Float[Array, "p taps"]]:
     """The grid points around each point, and the kernel's value at each."""
@@ -76,7 +76,7 @@ def _stencil(
 
 
 @functools.lru_cache(maxsize=16)
-def _sharpening(size: int, grid: int, taps: int) -> Float[np.ndarray, " size"]:
+def sharpening(size: int, grid: int, taps: int) -> Float[np.ndarray, " size"]:
     """One over the kernel's Fourier transform, at each mode."""
     nodes, weights = np.polynomial.legendre.leggauss(4 * taps)
     kernel = weights * np.exp(_SHAPE * taps * (np.sqrt(1 - nodes**2) - 1))

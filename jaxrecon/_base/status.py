@@ -16,7 +16,8 @@ class Status(enum.IntFlag):
     """The bits of `result.status`; 0 means that all is well.
 
     Outside `jit` and `vmap`, a bit of `Status.ERROR` raises `InputError` and any other bit
-    warns. `Status(int(result.status)).message` gives the cause and the remedy.
+    warns. `Status(int(result.status)).message` gives the cause and the remedy; for an image, read
+    `fov` where it says `domain`.
     """
 
     OK = 0
@@ -28,6 +29,8 @@ class Status(enum.IntFlag):
     BAD_WEIGHTS = 1 << 5
     BAD_METHOD = 1 << 6
     NARROW_PIECE = 1 << 7
+    BEYOND_GRID = 1 << 12
+    UNDERSAMPLED = 1 << 13
     OSCILLATION = 1 << 14
     UNEXPLAINED = 1 << 15
     WIDE_GAPS = 1 << 16
@@ -59,7 +62,10 @@ _MESSAGES = {
     Status.BAD_POINTS: "`x` must be finite: remove the entry.",
     Status.BAD_EDGES: "`edges` must be finite and lie in `domain`: give both in the units of `x`.",
     Status.BAD_DOMAIN: "`domain` must be finite and increasing, even once rounded: give (a, b) with a < b.",
-    Status.BAD_WEIGHTS: "`weights` must be finite, not negative and not all 0: use 0 to drop a sample.",
+    Status.BAD_WEIGHTS: (
+        "`weights` must be finite, not negative and not all 0: use 0 to drop a sample. Any `sensitivities` "
+        "must be finite too, and not all 0."
+    ),
     Status.BAD_METHOD: (
         "`method` has a setting that is negative, not finite, or too large for the samples: "
         "check delta, alpha, kappa, ridge and noise, or ask for fewer modes or a lower degree."
@@ -75,6 +81,14 @@ _MESSAGES = {
     Status.NARROW_BAND: (
         "`frequencies` reach less than one cycle across `domain`, so no detail can be recovered. "
         "If they are in cycles per pixel, give `domain` in pixels."
+    ),
+    Status.UNDERSAMPLED: (
+        "There are too few samples for the channels given, so the image may be aliased: give the channels' "
+        "`sensitivities`, or more samples. Too large a `fov`, or `frequencies` in radians, does the same."
+    ),
+    Status.BEYOND_GRID: (
+        "Some `frequencies` are too high for the grid, and were left out: check their units and `fov`, or "
+        "under `jit` give a finer `shape`."
     ),
     Status.UNSTABLE: (
         "The samples barely determine the result, so errors in them are strongly amplified: check "
@@ -137,18 +151,18 @@ def flag(bit: Status, condition: Bool[ArrayLike, "*shape"]) -> Int[Array, "*shap
     return jnp.where(condition, jnp.int32(bit), jnp.int32(0))
 
 
-def report(status: Int[ArrayLike, "*batch"], culprits: Mapping[Status, str] | None = None) -> None:
-    """Raise or warn if `status` is known. `culprits` says which entries set a bit."""
+def report(status: Int[ArrayLike, "*batch"], culprits: Mapping[Status, str] | None = None, messages: Mapping[Status, str] | None = None, items: str = "signals") -> None:
+    """Raise or warn if `status` is known. `culprits` says which entries set a bit; `messages` rewords some."""
     flags = concrete(status)
     if flags is None or not flags.any():
         return
-    for bit, text in _MESSAGES.items():
+    for bit, text in {**_MESSAGES, **(messages or {})}.items():
         hit = (flags & bit) != 0
         if not hit.any():
             continue
         if bit & Status.ERROR:
             raise InputError(f"{(culprits or {}).get(bit, '')}{text}")
         where = (
-            "" if hit.all() else f"{hit.sum()} of {hit.size} signals, first {np.argwhere(hit)[0].tolist()}: "
+            "" if hit.all() else f"{hit.sum()} of {hit.size} {items}, first {np.argwhere(hit)[0].tolist()}: "
         )
         warnings.warn(where + (culprits or {}).get(bit, "") + text, ReconstructionWarning, stacklevel=3)

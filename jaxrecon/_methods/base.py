@@ -18,6 +18,8 @@ from .._base.errors import InputError
 from .._base.numerics import power, safe_divide, safe_sqrt
 from .._base.status import Status, flag
 from .._base.tracing import concrete
+from .._image.encoding import Images
+from .._image.scan import Scan
 from .._problem.extent import Extent
 from .._problem.layout import Layout
 from .._problem.sampling import Sampling
@@ -68,6 +70,14 @@ class Signal(eqx.Module):
         return Layout(self.sampling, self.domain, edges, self.x)
 
 
+class Picture(NamedTuple):
+    """What a method makes of an image's samples."""
+
+    images: Images  # on the working grid
+    method: "Method"
+    noise: Float[Array, ""] | None  # in the caller's units, if the method chose its own settings
+
+
 class Method(eqx.Module):
     """The base class of the methods, for annotations and `isinstance`.
 
@@ -107,6 +117,16 @@ class Method(eqx.Module):
     def solve(self, signal: Signal, sizes: Any) -> Result:
         """The reconstruction. Runs inside `jit`."""
         raise InputError(f"`method` is {self!r}, which only others derive from: give jaxrecon.Hybrid(), say.")
+
+    def picture(self, scan: Scan) -> Picture:
+        """The reconstruction of an image. Runs inside `jit`."""
+        raise InputError(
+            f"{type(self).__name__} is for signals: give an image Auto(), EdgeAdaptive() or Frame()."
+        )
+
+    def as_stored(self) -> Self:
+        """An equal method whose settings the constructor accepts, even after an optimiser has moved them."""
+        return self
 
     def shown(self, used: "Method", pieces: int | None) -> "Method":
         """What `result.method` holds, if `solve` returned `used` and found at most `pieces` pieces."""

@@ -7,19 +7,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Int
 
+from .._image.plain import least_squares
+from .._image.scan import Scan
 from .._problem.extent import Extent
 from .._problem.layout import Layout
 from .._problem.sampling import Sampling
 from .._stages.filter import adapt
 from .._stages.frame import DenseFrame, FrameSize, FrameSystem, damped, frame_system, most_modes, passband
 from .._stages.series import DenseSeries, MatrixFreeSeries, filtered_series
-from .base import Fit, FixedMethod, Operator
+from .base import Fit, FixedMethod, Operator, Picture
 from .matrices import LinearMap, Modes, SumOfTerms
 from .settings import counts
 
 
 class Frame(FixedMethod):
-    """Stage 1 alone: the Fourier series fitted by least squares. It rings at the jumps.
+    """Stage 1 alone: the Fourier series fitted by least squares. It rings at the jumps. Also for images.
 
     Args:
         modes: n, for the modes |l| ≤ n. By default every mode up to the highest frequency is
@@ -38,6 +40,9 @@ class Frame(FixedMethod):
 
     def operator(self, sampling: Sampling, layout: Layout, sizes: "SeriesSize") -> Operator:
         return FilteredFrame(sampling, layout, sizes, self.modes, alpha=0.0, kappa=0.0)
+
+    def picture(self, scan: Scan) -> Picture:
+        return Picture(least_squares(scan.system, self.modes), self, None)
 
 
 @jax.tree_util.register_static

@@ -19,6 +19,10 @@ from .._base.tracing import concrete, traced
 
 Numbers = ArrayLike | Sequence[Any]
 """An array, or anything that `numpy.asarray` turns into one."""
+_OTHER_DIMENSIONS: dict[tuple[int, ...], str] = {
+    (2,): "for an image, use `reconstruct_image`",
+    (3,): "three dimensions are not supported",
+}
 _NAMED = 10  # samples in one message
 
 
@@ -84,7 +88,8 @@ def gather(
     edges_name: str = "edges",
 ) -> Arguments:
     """Check the shapes, and cast to the highest precision among frequencies, samples and x."""
-    k = _vector("frequencies", frequencies, "batch over sets of frequencies with jax.vmap")
+    k = as_array("frequencies", frequencies)
+    k = _vector("frequencies", k, _OTHER_DIMENSIONS.get(k.shape[1:], "batch over sets of them with jax.vmap"))
     if k.size == 0:
         raise InputError("`frequencies` is empty: give at least one.")
     y = None if samples is None else as_samples(samples, len(k))
@@ -103,12 +108,7 @@ def gather(
             f"`weights` has shape {w.shape}: give one per frequency, {k.shape}, or one per sample."
         )
 
-    floats = [
-        jnp.finfo(a.dtype).bits
-        for a in (k, y, points)
-        if a is not None and jnp.issubdtype(a.dtype, jnp.inexact)
-    ]
-    real = jax.dtypes.canonicalize_dtype(np.float64 if max(floats, default=64) >= 64 else np.float32)
+    real = precision(k, y, points)
     return Arguments(
         k.astype(real),
         ends.astype(real),
@@ -117,6 +117,12 @@ def gather(
         np.zeros(0, real) if points is None else points.astype(real),
         None if jumps is None else jumps.astype(real),
     )
+
+
+def precision(*arrays: Array | np.ndarray | None) -> np.dtype:
+    """The real type of the highest precision among these that JAX allows."""
+    bits = [jnp.finfo(a.dtype).bits for a in arrays if a is not None and jnp.issubdtype(a.dtype, jnp.inexact)]
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if max(bits, default=64) >= 64 else np.float32))
 
 
 def as_samples(samples: Numbers, count: int) -> Array | np.ndarray:
@@ -166,12 +172,15 @@ def culprits(arguments: Arguments, status: ArrayLike, edges_name: str = "edges")
         (Status.BAD_EDGES, edges_name, edges, lambda: outside),
         (Status.BAD_WEIGHTS, "weights", w, lambda: ~np.isfinite(w) | (w < 0)),
     ]
-    found = {}
-    for bit, name, array, bad in checks:
-        if array.size and len(where := np.argwhere(bad())):
-            index = tuple(where[0][-array.ndim :])
-            found[bit] = f"{name}[{', '.join(map(str, index))}] is {array[index]}. "
-    return found
+    return {bit: first_entry(name, array, bad()) for bit, name, array, bad in checks if array.size}
+
+
+def first_entry(name: str, array: np.ndarray, bad: np.ndarray) -> str:
+    """A sentence that names the first bad entry, if there is one."""
+    if not bad.any():
+        return ""
+    index = tuple(np.argwhere(bad)[0][-array.ndim :])
+    return f"{name}[{', '.join(map(str, index))}] is {array[index]}. "
 
 
 def set_aside(

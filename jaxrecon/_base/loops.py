@@ -1,0 +1,48 @@
+"""A loop whose derivatives are exact, and take the same memory however long it is."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from .tracing import pinned
+
+_T = TypeVar("_T")
+Step = Callable[[PyTree, Any, Int[Array, ""]], Any]
+_CHECKPOINTS = 8  # states that are kept. Those between them are worked out again
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def repeat(step: Step, count: int, given: PyTree, state: _T) -> _T:
+    """`state = step(given, state, index)`, `count` times. All that is traced must come in through `given`."""
+    return _advance(step, given, state, 0, count)
+
+
+def _advance(step: Step, given: PyTree, state: _T, start: Array | int, stop: Array | int) -> _T:
+    return jax.lax.fori_loop(start, stop, lambda index, old: step(given, old, index), state)
+
+
+@repeat.defjvp
+@pinned
+def _repeat_jvp(
+    step: Step, count: int, primals: tuple[PyTree, _T], tangents: tuple[PyTree, _T]
+) -> tuple[_T, _T]:
+    (given, first), (d_given, d_first) = primals, tangents
+    stride = -(-count // _CHECKPOINTS)
+
+    def leg(state: _T, start: Array) -> tuple[_T, _T]:
+        return _advance(step, given, state, start, jnp.minimum(start + stride, count)), state
+
+    last, kept = jax.lax.scan(leg, first, stride * jnp.arange(_CHECKPOINTS))
+
+    # The state is not carried along but found again from `kept`, so reverse mode has none to store.
+    @jax.checkpoint
+    def push(d_state: _T, index: Array) -> tuple[_T, None]:
+        latest = jax.tree.map(lambda states: states[index // stride], kept)
+        state = _advance(step, given, latest, index - index % stride, index)
+        return jax.jvp(lambda *inputs: step(*inputs, index), (given, state), (d_given, d_state))[1], None
+
+    return last, jax.lax.scan(push, d_first, jnp.arange(count))[0]

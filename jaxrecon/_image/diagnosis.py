@@ -1,0 +1,117 @@
+"""Why an image may be wrong, and where its edges are."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base import nufft2
+from .._base.numerics import power, safe_divide
+from .._base.status import Status, flag
+from .encoding import Images, Samples
+from .prior import blurred, structure
+from .scan import Scan, Scanner
+from .solver import Estimate, with_new_slope
+
+MESSAGES = {
+    Status.BAD_DOMAIN: "`fov` must be finite and above 0.",
+    Status.WIDE_GAPS: (
+        "The gaps between `frequencies` are too wide for `fov`. They must be in cycles per unit of x: if "
+        "they are in radians, divide them by 2 pi; otherwise check `fov`, or sample near 0 too."
+    ),
+    Status.NARROW_BAND: (
+        "`frequencies` reach only a few cycles across `fov`, though there are many of them. They must be in "
+        "cycles per unit of x: if they are in cycles per pixel, give `fov` in pixels, and if in radians "
+        "per pixel, also divide them by 2 pi."
+    ),
+    Status.OUTSIDE_DOMAIN: "The samples show an object that is larger than `fov`, or lies beside it: widen `fov`.",
+    Status.ONE_SIDED: (
+        "`frequencies` lie on one side of 0, which leaves half of a complex image open: if the image is "
+        "real, pass real=True."
+    ),
+    Status.UNEXPLAINED: (
+        "The image leaves much of the samples unexplained, and not as noise would: check `fov`, `real`, "
+        "`sensitivities`, and the units of `frequencies`."
+    ),
+}
+"""What the bits that signals have too mean for an image."""
+
+_CENTRE = 4  # cycles around 0, which every sound pattern covers
+_BARE_CENTRE = 0.2  # the share of them that is too little. Radians leave a fortieth
+_FEW_CYCLES, _CROWD = 3.5, 8.0  # a reach just over π, with so many samples to each cycle
+_LOPSIDED = 0.1  # the reach of a band's short side over that of its long one
+_NEIGHBOURHOOD = 2.0  # cycles, over which the share that is sampled is taken
+_SPARSE, _SPARSE_FOR_COILS = 0.3, 0.7  # that share, from which the prior is enough; the same times the coils
+_FULL, _GHOST = 0.8, 0.4  # a share below which an alias of this size counts
+_MAIN_LOBE = 4.0  # cells around the peak of the point spread function
+_COARSE = 48  # pixels across twice the field of view, with which to look outside it
+_MISFIT, _COLOURED = 0.06, 8.0  # a residual to report, if its power is so many times higher near 0
+_OUTSIDE = 0.5  # the share of that power that must lie outside, for this to be the cause
+_EDGE, _BRIGHT_EDGE = 0.12, 0.3  # the change per cell that counts half: of the rms, and of the brightness
+_EDGE_REACH = 0.7  # cells: so short that the slope follows a phase that winds
+
+
+def pattern_doubts(scanner: Scanner, channels: int) -> Int[Array, ""]:
+    """What the frequencies alone show."""
+    pattern = jax.lax.stop_gradient(scanner.pattern)
+    k, kept, size = pattern.frequencies, pattern.areas > 0, pattern.grid.size
+    cell = jnp.floor(k + 0.501).astype(int)
+    covered = jnp.zeros(size, k.dtype).at[cell[:, 0] % size[0], cell[:, 1] % size[1]].max(kept.astype(k.dtype))
+    if scanner.real:
+        covered = jnp.maximum(covered, jnp.roll(covered[::-1, ::-1], (1, 1), (0, 1)))
+    down, across = (np.minimum(np.arange(n), n - np.arange(n)).astype(k.dtype) for n in size)
+    coils = channels if scanner.combines else 1
+
+    above, below = (jnp.maximum(side * k, 0).max(axis=0) for side in (1, -1))
+    reach = jnp.maximum(above, below)
+    one_sided = (jnp.minimum(above, below) < _LOPSIDED * reach).any() & (not scanner.real)
+    centre = (down[:, None] <= jnp.minimum(_CENTRE, reach[0])) & (across[None] <= jnp.minimum(_CENTRE, reach[1]))
+    wide = coils * (covered * centre).sum() < _BARE_CENTRE * centre.sum(dtype=k.dtype)
+    narrow = (reach.max() < _FEW_CYCLES) & (kept.sum(dtype=k.dtype) > _CROWD * covered.sum())
+
+    distance = np.hypot(down[:, None] / size[0], across[None] / size[1])
+    spread_function = jnp.fft.ifft2(covered)
+    near = jnp.fft.fft2(spread_function * np.exp(-2 * (np.pi * _NEIGHBOURHOOD * distance) ** 2)).real
+    share = covered.sum() / safe_divide(covered, near).sum()
+    far = jnp.hypot(down[:, None] * pattern.pixel[0], across[None] * pattern.pixel[1]) > _MAIN_LOBE
+    ghost = (abs(spread_function) * far).max() > _GHOST * covered.mean()
+    sparse = coils * share < jnp.where(ghost, _FULL, _SPARSE_FOR_COILS if coils > 1 else _SPARSE)
+    return (
+        flag(Status.WIDE_GAPS, wide)
+        | flag(Status.NARROW_BAND, narrow)
+        | flag(Status.ONE_SIDED, one_sided & ~wide & ~narrow)
+        | flag(Status.UNDERSAMPLED, sparse & ~wide & ~narrow)
+    )
+
+
+def misfit_doubts(scan: Scan, misfit: Samples) -> Int[Array, ""]:
+    """What the misfit shows. Noise is level, while an object's spectrum peaks at 0."""
+    scan, misfit = jax.lax.stop_gradient((scan, misfit))
+    pattern = scan.pattern
+    radius = jnp.linalg.norm(pattern.frequencies, axis=1)[None]
+    powers, kept = pattern.trust * power(misfit), jnp.broadcast_to(pattern.trust > 0, misfit.shape)
+    inner, outer = (
+        safe_divide((powers * among).sum(), (kept & among).sum(dtype=powers.dtype))
+        for among in (radius < radius.max() / 4, radius > radius.max() / 2)
+    )
+    amiss = (scan.energy(misfit) > _MISFIT**2 * scan.energy(scan.samples)) & (inner > _COLOURED * outer)
+    outside = _lies_outside(scan, misfit)
+    return flag(Status.OUTSIDE_DOMAIN, amiss & outside) | flag(Status.UNEXPLAINED, amiss & ~outside)
+
+
+def _lies_outside(scan: Scan, misfit: Samples) -> Bool[Array, ""]:
+    """Whether a coarse picture of the misfit is brighter around the field of view than in it."""
+    pattern = scan.pattern
+    cycles = pattern.frequencies * (2 / _COARSE)
+    taper = jnp.maximum(1 - 4 * power(cycles).sum(axis=1), 0) ** 2
+    picture = power(nufft2.to_grid(cycles, misfit * pattern.weights * taper[None], (_COARSE, _COARSE))).sum(axis=0)
+    quarter = _COARSE // 4
+    return _OUTSIDE * picture.mean() > picture[quarter + 1 : -quarter, quarter + 1 : -quarter].mean()
+
+
+def edge_map(images: Images, pixel: Float[Array, " 2"]) -> Float[Array, "m0 m1"]:
+    """From 0 where an image of rms 1 keeps to its local slope, to 1 where it jumps."""
+    brightness = blurred(power(images).sum(axis=0, keepdims=True) + 0j, _EDGE_REACH, pixel).real
+    half = _EDGE**2 + _BRIGHT_EDGE**2 * brightness
+    estimate = with_new_slope(Estimate(images, jnp.stack([0 * images] * 2)), jnp.sqrt(half), _EDGE_REACH, pixel)
+    return 1 - 1 / (1 + (structure(estimate.detail(pixel)).trace / half)[0] ** 2)

@@ -1,0 +1,27 @@
+"""Plain least squares: the Fourier series that fits the samples best."""
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike, Int
+
+from .encoding import Images
+from .solver import System, conjugate_gradients
+
+_STEPS = 30
+_THIN = 0.5  # of the usual coverage, below which a mode is damped
+_RIDGE = 0.1  # of the same, on a mode that is not covered at all. It keeps a border from blowing up
+
+
+def least_squares(system: System, modes: Int[ArrayLike, ""] | None) -> Images:
+    """With the modes |l| ≤ `modes` along each axis; by default all, of which those thinly sampled are damped."""
+    coverage = system.encoding.diagonal
+    usual = (coverage**2).sum() / coverage.sum()
+    ridge = _RIDGE * usual * jnp.maximum(1 - coverage / (_THIN * usual), 0) ** 2
+    preconditioner = 1 / (coverage + ridge)
+    if modes is not None:
+        down, across = (jnp.minimum(jnp.arange(n), n - jnp.arange(n)) <= modes for n in coverage.shape[1:])
+        preconditioner *= down[None, :, None] & across[None, None, :]
+
+    def matrix(images: Images) -> Images:
+        return system.encoding.normal(images) + system.encoding.filtered(images, ridge)
+
+    return conjugate_gradients(matrix, lambda images: system.encoding.filtered(images, preconditioner), system.right, _STEPS)

@@ -1,0 +1,144 @@
+"""`reconstruct_image`: from samples to an image in one call."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int
+
+from .._automatic.auto import Auto
+from .._base.batching import each
+from .._base.numerics import power, safe_divide, safe_sqrt
+from .._base.status import Status, report
+from .._base.tracing import pinned
+from .._image.arguments import ImageArguments, gather_image, image_culprits
+from .._image.diagnosis import MESSAGES, edge_map, misfit_doubts, pattern_doubts
+from .._image.grid import Grid
+from .._image.pattern import Pattern
+from .._image.scan import Scan, Scanner
+from .._methods.base import Method, check_method
+from .._methods.settings import with_traced_counts
+from .._problem.arguments import Numbers
+
+_WORKING_IMAGES = 64  # about how many the solver holds at once, in real numbers
+
+
+class Image(eqx.Module):
+    """What `reconstruct_image` returns.
+
+    Attributes:
+        values: the mean of the image over each pixel. NaN where `status` holds an error.
+        magnitude: the root of the sum of squares over the channels.
+        x: the centres of the pixels, along each of the two axes.
+        edges: from 0 where the image is smooth to 1 on an edge.
+        method: the one given or, for `Auto`, the `EdgeAdaptive` that it chose, with the batch's shape in
+            front of each setting.
+        noise: the rms noise of a sample of weight 1 that `Auto` worked with; else None.
+        residual: the misfit to the samples, relative to their norm.
+        status: `Status` bits; 0 if all is well.
+    """
+
+    values: Inexact[Array, "... n0 n1"]
+    magnitude: Float[Array, "*batch n0 n1"]
+    x: tuple[Float[Array, " n0"], Float[Array, " n1"]]
+    edges: Float[Array, "*batch n0 n1"]
+    method: Method
+    noise: Float[Array, "*batch"] | None
+    residual: Float[Array, "*batch"]
+    status: Int[Array, "*batch"]
+
+
+def reconstruct_image(
+    frequencies: Numbers,
+    samples: Numbers,
+    shape: int | Sequence[int] | None = None,
+    *,
+    fov: Numbers = 1.0,
+    method: Method | None = None,
+    real: bool = False,
+    weights: Numbers | None = None,
+    sensitivities: Numbers | None = None,
+    throw: bool = True,
+) -> Image:
+    """Recover an image f from samples[..., j] = ∬ f(x) exp(-2πi frequencies[j]·x) dx, with no ringing.
+
+    It works in the highest precision of frequencies and samples that JAX allows.
+
+    Args:
+        frequencies: shape (N, 2), in cycles per unit of x, in any order and pattern. Column i belongs to
+            axis i of the image.
+        samples: shape (N,), or (..., channels, N). Channels, such as coils, share their edges.
+        shape: of the image. Pixel p of n is centred at (p - n // 2)·fov/n. By default twice the band, which
+            is not known if `frequencies` or `fov` is an argument of `jit` or `vmap`.
+        fov: the sides of the rectangle around 0 on which f lives: one number or two.
+        method: `Auto()`, the default; `EdgeAdaptive(...)`; or `Frame()`, plain least squares.
+        real: f is real. The values then are too, and half of the spectrum is enough.
+        weights: inverse variances, of shape (N,) or that of `samples`. 0 drops a sample. The density of the
+            pattern is made up for in any case.
+        sensitivities: shape (channels, m0, m1), on any grid over the same rectangle. The channels then give
+            one image.
+        throw: raise on an error in `status`, and warn on its other bits, unless under `jit` or `vmap`.
+
+    >>> from jaxrecon import examples, sampling
+    >>> k = sampling.cartesian(16)
+    >>> reconstruct_image(k, examples.ellipses.samples(k), real=True).values.shape
+    (64, 64)
+    """
+    method = Auto() if method is None else method
+    check_method(method, None)
+    arguments, *static = gather_image(frequencies, samples, shape, fov, weights, sensitivities)
+    dtype = jnp.result_type(arguments.fov)
+    cast = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, method)
+    image = _run(arguments, with_traced_counts(cast), *static, bool(real))
+    if throw:
+        culprits = image_culprits(arguments, image.status, np.ndim(samples))
+        report(image.status, culprits, MESSAGES, "images")
+    return image if image.noise is not None else dataclasses.replace(image, method=method)
+
+
+@functools.partial(jax.jit, static_argnames=("on_lattice", "channel_axis", "real"))
+@pinned
+def _run(
+    arguments: ImageArguments, method: Method, grid: Grid, on_lattice: bool, channel_axis: bool, real: bool
+) -> Image:
+    frequencies, fov, weights, samples, sensitivities, shift = jax.tree.map(jnp.asarray, arguments)
+
+    def set_up(weights: Float[Array, "#channels n"]) -> tuple[Scanner, Int[Array, ""]]:
+        scanner = Scanner(Pattern(frequencies, weights, fov, grid), on_lattice, shift, sensitivities, real)
+        return scanner, pattern_doubts(scanner, samples.shape[-2])
+
+    shared = set_up(weights) if weights.ndim == 2 else None
+
+    def one(item: tuple[Array, Array]) -> Image:
+        scanner, doubts = shared or set_up(item[1])
+        return _image(Scan(scanner, item[0]), method, doubts, channel_axis)
+
+    width = _WORKING_IMAGES * samples.shape[-2] * math.prod(grid.size)
+    image = each(one, (samples, None if shared else weights), arguments.batch, width)
+    return dataclasses.replace(image, x=grid.axes(fov))
+
+
+def _image(scan: Scan, method: Method, doubts: Int[Array, ""], channel_axis: bool) -> Image:
+    """As yet without its axes, which a batch shares."""
+    images, used, noise = method.picture(scan)
+    pattern, misfit = scan.pattern, scan.misfit(images)
+    status = scan.status | method.validity() | doubts | misfit_doubts(scan, misfit)
+    spoiled = jnp.where(status & Status.ERROR.value != 0, jnp.nan, 1).astype(scan.size.dtype)
+    pixels = pattern.grid.blocks(images).mean(axis=-1)
+    unit = scan.unit * spoiled
+    values = unit * (pixels.real if scan.scanner.real else pixels)
+    return Image(
+        values if channel_axis else values[0],
+        unit * safe_sqrt(power(pixels).sum(axis=0)),
+        (),  # pyright: ignore[reportArgumentType]
+        spoiled * pattern.grid.blocks(edge_map(images, pattern.pixel)).max(axis=-1),
+        Method() if noise is None else used,
+        noise,
+        safe_sqrt(safe_divide(scan.energy(misfit), scan.energy(scan.samples))),
+        status,
+    )
