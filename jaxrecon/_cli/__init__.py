@@ -3,6 +3,7 @@
 `commands` is the interface, and imports nothing heavy; `jobs` does the work.
 """
 
+import io
 import signal
 import sys
 import warnings
@@ -19,6 +20,9 @@ from .terminal import say
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command, and exit: with 0, with 1 if only some signals failed, or else with 2."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that partial files are removed
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a file's name may be more than the console can encode
+            stream.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings.catch_warnings():

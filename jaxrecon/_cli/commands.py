@@ -1,7 +1,7 @@
 """The commands and their options. Each imports its job only when it runs, so `--help` is instant."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
@@ -10,7 +10,7 @@ from .. import __version__
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
-Input = Annotated[Path, Argument(metavar="IN", help="A .npz, CSV, TSV, .mat or HDF5 file.")]
+Input = Annotated[Path, Argument(metavar="IN", help="A .npz, CSV, TSV, Touchstone, .mat or HDF5 file.")]
 Edges = Annotated[str | None, Option(metavar="0.3,0.7|none", help="The jumps and kinks. By default found.")]
 Domain = Annotated[tuple[float, float], Option(metavar="A B", help="The interval on which the signal lives.")]
 Points = Annotated[
@@ -33,6 +33,8 @@ Axis = Annotated[
 ]
 Units = Annotated[Literal["cycles", "radians"], Option(help="Of the frequencies, per unit of x.")]
 Sign = Annotated[int, Option(metavar="-1|+1", help="Of the exponent in the file's Fourier transform.")]
+Magnitude = Annotated[Literal["linear", "db"] | None, Option(help="The samples are polar, with such magnitudes.")]
+Phase = Annotated[Literal["degrees", "radians"] | None, Option(help="The samples are polar, with such phases.")]
 _METHODS = "auto, hybrid, published, filter, frame, polynomial, or a JSON file from `tune`."
 
 
@@ -46,7 +48,7 @@ def _show_version(wanted: bool) -> None:
 def jaxrecon(
     version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Recover a piecewise smooth function from non-uniform Fourier samples, with no ringing."""
+    """Recover a signal or an image from non-uniform Fourier samples, with no ringing."""
 
 
 @app.command()
@@ -68,11 +70,13 @@ def reconstruct(
     axis: Axis = None,
     units: Units = "cycles",
     sign: Sign = -1,
+    magnitude: Magnitude = None,
+    phase: Phase = None,
 ) -> int:
     """Reconstruct each signal in a file, and write x, values and edges."""
     from . import setup
 
-    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign)
+    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase)
     setup.start([path, Path(method)], output=output, plot=plot, points=points)
     from . import reconstruction
 
@@ -80,6 +84,41 @@ def reconstruct(
     return reconstruction.run(
         source, output, search, points, setup.choose_method(method, noise, max_edges), plot
     )
+
+
+@app.command()
+def image(
+    path: Annotated[Path, Argument(metavar="IN", help="ISMRMRD, fastMRI, BART, NIfTI, .npz, .npy, .mat or HDF5.")],
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT", help="A .npz, .mat, .h5, .cfl, .nii or .nii.gz file.")],
+    trajectory: Annotated[Path | None, Option(metavar="FILE", help="The frequencies, for BART's samples or plain arrays.")] = None,
+    sensitivities: Annotated[Path | None, Option(metavar="FILE", help="The coils' maps, to make one image.")] = None,
+    size: Annotated[
+        str | None, Option(metavar="N[,N]", help="Pixels over the recon space. By default twice its matrix; for NIfTI, its own.")
+    ] = None,
+    plot: Plot = None,
+    method: Annotated[str, Option(metavar="NAME|FILE", help="auto, edge-adaptive, frame, or a JSON file.")] = "auto",
+    noise: Noise = None,
+    real: Annotated[bool, Option("--real", help="The image is real, so half of the spectrum is enough.")] = False,
+    trajectory_units: Annotated[
+        Literal["fov", "recon-fov", "pixel", "radians", "per-metre", "radians-per-metre"] | None,
+        Option(help="Of an ISMRMRD trajectory. By default the one that fits the header."),
+    ] = None,
+    samples: Annotated[str | None, Option(metavar="NAME", help="The array of the samples.")] = None,
+    frequencies: Annotated[str | None, Option(metavar="NAME", help="That of the frequencies.")] = None,
+    fov: Annotated[str | None, Option(metavar="A[,B]", help="The field of view of plain arrays. By default 1.")] = None,
+) -> int:
+    """Reconstruct each image in a scanner's file, or take the ringing out of a NIfTI image."""
+    from ..files._images import check_image_name
+    from . import setup
+
+    check_image_name(output)
+    pixels = None if size is None else setup.parse_sides("--size", size, int)
+    options: dict[str, Any] = {"trajectory": trajectory, "trajectory_units": trajectory_units, "samples": samples, "frequencies": frequencies}
+    options["fov"] = None if fov is None else setup.parse_sides("--fov", fov, float)
+    setup.start([file for file in (path, trajectory, sensitivities, Path(method)) if file], output=output, plot=plot)
+    from . import images
+
+    return images.run(path, output, options, sensitivities, pixels, setup.choose_method(method, noise), real, plot)
 
 
 @app.command()
@@ -97,11 +136,13 @@ def edges(
     axis: Axis = None,
     units: Units = "cycles",
     sign: Sign = -1,
+    magnitude: Magnitude = None,
+    phase: Phase = None,
 ) -> int:
     """Find the jumps and kinks of each signal, and print them."""
     from . import setup
 
-    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign)
+    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase)
     setup.start([path], plot=plot)
     from . import jobs
 
@@ -140,11 +181,13 @@ def tune(
     axis: Axis = None,
     units: Units = "cycles",
     sign: Sign = -1,
+    magnitude: Magnitude = None,
+    phase: Phase = None,
 ) -> None:
     """Tune a method on the signals in a file, with or without their true values."""
     from . import setup
 
-    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign)
+    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase)
     plot = plot or output.parent / f"{output.stem}.png"
     setup.start([path, Path(method)], output=output, plot=plot)
     from . import jobs
@@ -161,7 +204,7 @@ def tune(
 
 @app.command()
 def demo(plot: Annotated[Path, Option(metavar="OUT.png", help="Where to draw.")] = Path("demo.png")) -> None:
-    """Reconstruct the paper's second example, print the errors and draw them."""
+    """Reconstruct the paper's second example and an image, print the errors and draw them."""
     from . import setup
 
     setup.start([], plot=plot)

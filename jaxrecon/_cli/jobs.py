@@ -1,5 +1,6 @@
 """What `jaxrecon edges`, `jaxrecon tune` and `jaxrecon demo` do."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,14 @@ from .._methods.frame import Frame
 from .._methods.hybrid import Hybrid
 from .._verbs.batches import chunks
 from .._verbs.edges import find_edges
+from .._verbs.image import reconstruct_image
 from .._verbs.reconstruct import reconstruct
 from ..files._arrays import open_archive
 from ..files._disk import MAX_POINTS
 from ..files._samples import orient, vector
 from . import plots
 from .outcome import announce, label
-from .reconstruction import joint_edges
+from .reconstruction import chunk_rows, joint_edges
 from .setup import Source, default_points
 from .terminal import plain
 
@@ -41,9 +43,10 @@ def edges(
             locations, count = (np.broadcast_to(a, batch + a.shape) for a in (shared.locations, shared.count))
             found: Any = Edges(locations, count, shared.jumps.reshape(locations.shape), shared.status)  # pyright: ignore[reportArgumentType]
         else:
+            size = chunk_rows(math.prod(batch[1:]) * len(k), True, Auto())
             parts = [
-                find_edges(k, chunk, throw=False, **options, **search)
-                for _, chunk in chunks(samples, 1, None)
+                _first(rows.stop - rows.start, find_edges(k, chunk, throw=False, **options, **search))
+                for rows, chunk in chunks(samples, size, None)
             ]
             found = jax.tree.map(lambda *a: np.concatenate(a) if batch else np.asarray(a[0])[0, ...], *parts)
         code = announce(found.status)
@@ -64,6 +67,11 @@ def edges(
                 plot, source, x, None, np.asarray(values), plots.first_signals(found.locations), batch
             )
     return code
+
+
+def _first(count: int, found: Edges) -> Edges:
+    """Without a chunk's padding."""
+    return jax.tree.map(lambda array: np.asarray(array)[:count], found)
 
 
 def _jump(jump: complex) -> str:
@@ -113,5 +121,18 @@ def demo(plot: Path) -> None:
         curves[name] = np.real(reconstruct(k, f.samples(k), x, **options).values)
         error = curves[name] - f(x)
         print(f"{name:24}{abs(error).max():10.1e}{np.sqrt(np.mean(error**2)):11.1e}", flush=True)
-    plots.comparison(plot, x, f(x), curves)
+    plots.comparison(plot, x, f(x), curves, _demo_images())
     print("\n" + plain(f"Wrote {plot}."))
+
+
+def _demo_images() -> dict[str, np.ndarray]:
+    """Shaded ellipses, from 64² noisy samples."""
+    k, truth = sampling.cartesian(32), examples.ellipses.pixels(128)
+    samples = examples.add_noise(examples.ellipses.samples(k), 40)
+    print(f"\nAn image, from {len(k)} Cartesian samples at 40 dB.\n")
+    images = {}
+    for name, method in {"plain Fourier": Frame(), "Auto(), nothing given": Auto()}.items():
+        images[name] = np.real(reconstruct_image(k, samples, method=method).values)
+        error = images[name] - truth
+        print(f"{name:24}{abs(error).max():10.1e}{np.sqrt(np.mean(error**2)):11.1e}", flush=True)
+    return images

@@ -16,11 +16,11 @@ _SHOWN = 4
 _GREY, _BLUE, _ORANGE, _GREEN = "#9aa0a6", "#0b62b5", "#d9730d", "#1a8a5a"
 
 
-def _figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
+def _figure(rows: int, columns: int, width: float, height: float, shared: bool = True) -> tuple[Any, Any]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(width, height), dpi=110, layout="constrained")
-    axes = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel()
+    axes = figure.subplots(rows, columns, sharex=shared, squeeze=False).ravel()
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
@@ -82,9 +82,13 @@ def losses(path: Path, values: np.ndarray, name: str) -> None:
     _save(figure, path)
 
 
-def comparison(path: Path, x: np.ndarray, truth: np.ndarray, curves: Mapping[str, np.ndarray]) -> None:
-    """The first and the last curve, and the pointwise errors of all."""
-    figure, (left, right) = _figure(1, 2, 11, 4.2)
+def comparison(path: Path, x: np.ndarray, truth: np.ndarray, curves: Mapping[str, np.ndarray], pictures: Mapping[str, np.ndarray]) -> None:
+    """The first and the last curve, the pointwise errors of all, and two images."""
+    figure, (left, right, *below) = _figure(2, 2, 11, 8.4, shared=False)
+    for panel, (name, picture) in zip(below, pictures.items(), strict=True):
+        panel.imshow(picture, "gray", vmin=-0.1, vmax=1.8)
+        panel.set_title(name)
+        panel.set_axis_off()
     for index, ((name, values), color) in enumerate(
         zip(curves.items(), (_GREY, _ORANGE, _GREEN, _BLUE), strict=True)
     ):
@@ -93,5 +97,26 @@ def comparison(path: Path, x: np.ndarray, truth: np.ndarray, curves: Mapping[str
         right.semilogy(x, np.maximum(abs(values - truth), 1e-16), color=color, lw=0.9, label=name)
     left.set(xlabel="x", title="Reconstruction")
     right.set(xlabel="x", title="Pointwise error")
-    figure.legend(loc="outside lower center", ncols=len(curves), frameon=False)
+    figure.legend(loc="outside upper center", ncols=len(curves), frameon=False)
+    _save(figure, path)
+
+
+def images(
+    path: Path, title: str, fourier: np.ndarray, ours: np.ndarray, edges: np.ndarray, sides: tuple[float, float], upwards: bool
+) -> None:
+    """The plain magnitude and ours, their difference and the edges. `upwards` is as in `Layout`."""
+    width, height = sides if upwards else sides[::-1]
+    figure, axes = _figure(1, 4, 15, 0.8 + 3.7 * min(max(height / width, 0.3), 2))
+    top, change = np.percentile(ours, 99.8) or 1, np.percentile(abs(fourier - ours), 99.5) or 1
+    panels = {
+        "plain Fourier": (fourier, "gray", 0, top),
+        "jaxrecon": (ours, "gray", 0, top),
+        f"their difference, to ±{change / top:.1%}": (fourier - ours, "RdBu_r", -change, change),
+        "edges": (edges, "gray_r", 0, 1),
+    }
+    for panel, (name, (image, colours, low, high)) in zip(axes, panels.items(), strict=True):
+        panel.imshow(image.T[::-1] if upwards else image, colours, vmin=low, vmax=high, extent=(0, width, 0, height))
+        panel.set_title(name)
+        panel.set_axis_off()
+    figure.suptitle(title, parse_math=False)
     _save(figure, path)

@@ -63,7 +63,7 @@ def run(
         with writing(path, (*batch, len(x)), float if source.real else complex, settings) as output:
             samples = source.checked_batch(data, search.edges)
             edges, flags = _shared_edges(data, search, method, options)
-            size = _chunk_rows(math.prod(batch[1:]) * (len(k) + len(x)), edges is None, method)
+            size = chunk_rows(math.prod(batch[1:]) * (len(k) + len(x)), edges is None, method)
             parts = []
             for rows, chunk in chunks(samples, size, None):
                 result = reconstruct(k, chunk, x, edges=edges, method=method, throw=False, **options)
@@ -91,7 +91,7 @@ def run(
     return code
 
 
-def _chunk_rows(row_entries: int, searching: bool, method: Method) -> int:
+def chunk_rows(row_entries: int, searching: bool, method: Method) -> int:
     """How many rows of the batch go through the library at once."""
     most = max(_CHUNK_ENTRIES // row_entries, 1)
     if not on_cpu():

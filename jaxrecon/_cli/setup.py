@@ -5,21 +5,27 @@ import dataclasses
 import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from .. import files
 from .._base.errors import InputError
+from ..files._bart import is_bart, pair
 from ..files._disk import MAX_POINTS, check_target, quoted
+from ..files._headers import UNITS_OF_X, Magnitude, Phase
 from ..files._method import known_methods
+from ..files._results import companion
 from ..files._samples import Units
+from .terminal import say
 
 if TYPE_CHECKING:
     from .._methods.base import Method
 
+_N = TypeVar("_N", int, float)
+_MOST_CACHE_BYTES = 1 << 28  # about a hundred programs
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -36,6 +42,8 @@ class Source:
     axis: int | None
     units: Units
     sign: int
+    magnitude: Magnitude | None
+    phase: Phase | None
 
     def __post_init__(self) -> None:
         if not -np.inf < self.domain[0] < self.domain[1] < np.inf:
@@ -53,8 +61,18 @@ class Source:
             axis=self.axis,
             units=self.units,
             sign=self.sign,
+            magnitude=self.magnitude,
+            phase=self.phase,
         ) as data:
+            self._tell_unit(data.unit)
             yield data, {"domain": self.domain, "real": self.real, "weights": data.weights}
+
+    def _tell_unit(self, unit: str | None) -> None:
+        if unit is None:
+            return
+        if unit.startswith("rad") != (self.units == "radians"):
+            say(f"warning: The frequencies are in {unit}, but are read as {self.units}: check --units.")
+        say(f"note: The frequencies are in {unit}, so x and --domain are in {UNITS_OF_X[unit]}.")
 
     def checked_batch(self, data: files.Samples, edges: list[float] | None) -> Any:
         """The samples as a batch. What would spoil every signal raises now, with its index."""
@@ -86,7 +104,8 @@ def start(
         raise InputError(f"--points is {points:,}: give a number from 1 to the limit of {MAX_POINTS:,}.")
     if plot is not None and plot.suffix.lower() not in _PICTURES:
         raise InputError(f"--plot is {plot}: end its name in one of {', '.join(_PICTURES)}.")
-    outputs = [path for path in (output, plot) if path is not None]
+    outputs = [file for path in (output, plot) if path is not None for file in _files_of(path)]
+    inputs = [file for path in inputs for file in (pair(path) if is_bart(path) else [path])]
     for path in outputs:
         check_target(path)
     for a, b in [*itertools.product(outputs, inputs), *itertools.combinations(outputs, 2)]:
@@ -102,7 +121,32 @@ def start(
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrecon"
             cache.mkdir(mode=0o700, parents=True, exist_ok=True)
             if os.access(cache, os.W_OK):
+                trim(cache, _MOST_CACHE_BYTES)
                 jax.config.update("jax_compilation_cache_dir", str(cache))
+
+
+def _files_of(path: Path) -> Sequence[Path]:
+    """All that an output of this name consists of."""
+    suffix = path.suffix.lower()
+    return pair(path) if suffix == ".cfl" else (path, companion(path)) if suffix in (".csv", ".tsv") else (path,)
+
+
+def trim(cache: Path, most: int) -> None:
+    """Remove the compiled programs that were used longest ago, down to `most` bytes."""
+    entries = [(entry.stat(), entry) for entry in cache.glob("*-cache")]
+    for state, entry in sorted(entries, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)):
+        most -= state.st_size
+        if most < 0:
+            entry.unlink(missing_ok=True)
+
+
+def parse_sides(option: str, text: str, kind: Callable[[str], _N]) -> tuple[_N, _N]:
+    """One number or two, such as 256 or 256,128."""
+    with contextlib.suppress(ValueError):
+        sides = [kind(entry) for entry in re.split("[,x]", text)]
+        if len(sides) <= 2 and all(0 < side < np.inf for side in sides):
+            return sides[0], sides[-1]
+    raise InputError(f"{option} is {quoted(text)}: give one number above 0, or two, as in 256,128.")
 
 
 def parse_edges(text: str | None) -> list[float] | None:
@@ -133,8 +177,8 @@ def choose_method(text: str, noise: float | None = None, max_edges: int | None =
     make = named.get(re.sub(r"[-_.]", "", text.lower()))
     if make is None and not (Path(text).exists() or text.lower().endswith(".json")):
         raise InputError(
-            f"--method is {quoted(text)}: give auto, hybrid, published, filter, frame, polynomial "
-            "or a JSON file."
+            f"--method is {quoted(text)}: give auto, hybrid, published, filter, frame, polynomial, "
+            "edge-adaptive or a JSON file."
         )
     method = files.load_method(text) if make is None else make()
     if isinstance(method, Auto):

@@ -64,17 +64,23 @@ def check_target(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` only once it is complete."""
+def replacing(path: Path, like: Path | None = None) -> Iterator[Path]:
+    """A temporary file that takes the place of `path` only once it is complete.
+
+    It gets the mode of the file that it replaces, or else that of `like`, if there is one.
+    """
     check_target(path)
     target = path.resolve()
+    model = next((other for other in (target, like) if other is not None and other.exists()), None)
     temporary = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.partial")
+    # Until it has the mode of the file that it replaces, it is the owner's alone.
+    temporary.touch(0o666 if model is None else 0o600, exist_ok=False)
     try:
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
+        if model is not None:
+            shutil.copymode(model, temporary)
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)

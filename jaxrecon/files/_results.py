@@ -70,6 +70,13 @@ class Output:
 
     values: Any
     arrays: dict[str, np.ndarray]
+    file: Any = None  # if it is HDF5
+
+    def reserve(self, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+        """A further array to fill in."""
+        if self.file is not None:
+            return self.file.create_dataset(name, shape, dtype)
+        return self.arrays.setdefault(name, np.empty(shape, dtype))
 
 
 @contextlib.contextmanager
@@ -83,7 +90,7 @@ def writing(path: Path, shape: tuple[int, ...], dtype: Any, settings: Mapping[st
             import h5py
 
             with h5py.File(temporary, "w") as file:
-                output = Output(file.create_dataset("values", shape, dtype), {})
+                output = Output(file.create_dataset("values", shape, dtype), {}, file)
                 yield output
                 file.update(header | output.arrays)
             return
@@ -101,30 +108,32 @@ def writing(path: Path, shape: tuple[int, ...], dtype: Any, settings: Mapping[st
                     file, arrays | {"shapes": json.dumps({name: np.shape(a) for name, a in arrays.items()})}
                 )
             else:
-                _write_table(file, arrays, "," if suffix == ".csv" else "\t")
+                _write_table(file, arrays, path)
 
 
-def _write_table(file: Any, arrays: dict[str, Any], delimiter: str) -> None:
-    """A header, the other arrays as comments, then x and one or two columns per signal."""
-    x, values = arrays.pop("x"), arrays.pop("values")
+def companion(path: Path) -> Path:
+    """The file beside a table that holds its other arrays."""
+    return path.with_name(path.name + ".json")
+
+
+def _write_table(file: Any, arrays: dict[str, Any], path: Path) -> None:
+    """A header, then x and one or two columns per signal."""
+    x, values, delimiter = arrays.pop("x"), arrays.pop("values"), "," if path.suffix.lower() == ".csv" else "\t"
     parts = {"real": values.real, "imag": values.imag} if np.iscomplexobj(values) else {"real": values}
     names = ["_".join(map(str, (part, *index))) for index in np.ndindex(values.shape[:-1]) for part in parts]
-    lines = [delimiter.join(["x", *names])]
-    for name, array in (arrays | {"shape": values.shape}).items():
-        text = array if name == "settings" else json.dumps(np.asarray(array).tolist())
-        # JSON puts a space after its own commas; those inside text are escaped, so that a
-        # spreadsheet finds no cell in a comment that starts like a formula.
-        lines.append(f"# {name}: " + re.sub(r";|,(?! )", lambda match: f"\\u{ord(match[0]):04x}", text))
     columns = np.stack(list(parts.values()), axis=-2).reshape(len(names), len(x))
-    np.savetxt(file, np.vstack([x, columns]).T, "%.17g", delimiter, header="\n".join(lines), comments="")
+    np.savetxt(file, np.vstack([x, columns]).T, "%.17g", delimiter, header=delimiter.join(["x", *names]), comments="")
+    notes = {name: np.asarray(array).tolist() for name, array in (arrays | {"shape": values.shape}).items()}
+    with replacing(companion(path), like=path) as temporary:
+        temporary.write_text(json.dumps(notes | {"settings": json.loads(notes["settings"])}) + "\n")
 
 
 def read_result(path: PathLike) -> dict[str, Any]:
-    """Read what `write_result` or `jaxrecon reconstruct` wrote: its arrays by name, and "settings"."""
+    """Read what `write_result`, `write_image` or the command wrote: its arrays by name, and "settings"."""
     path = Path(path)
     with open_archive(path) as archive, reading(path):
         arrays = _read_table(path) if archive is None else {name: archive[name][:] for name in archive.names}
-        if not {"format_version", "settings", "x", "values"} <= arrays.keys():
+        if not {"format_version", "settings", "values"} <= arrays.keys():
             raise InputError(f"{path} is not a result of jaxrecon: for samples, use `read_samples`.")
         check_version(path, np.asarray(arrays.pop("format_version")).item(), _VERSION)
         shapes = json.loads(arrays.pop("shapes").item()) if "shapes" in arrays else {}
@@ -136,14 +145,16 @@ def read_result(path: PathLike) -> dict[str, Any]:
 
 def _read_table(path: Path) -> dict[str, np.ndarray]:
     header, *lines = path.read_text(encoding="utf-8-sig").splitlines()
-    notes = {match[1]: match[2] for line in lines if (match := re.match(r"# (\w+): (.*)", line))}
+    # The other arrays are in comments, as the first release wrote them, or else in the file beside.
+    notes = {match[1]: json.loads(match[2]) for line in lines if (match := re.match(r"# (\w+): ([\[{\d].*|NaN)", line))}
+    if not notes and re.match(r"x[,\t]real", header):
+        if not companion(path).exists():
+            raise InputError(f"{path} needs {companion(path).name} beside it: keep the two files together.")
+        notes = json.loads(companion(path).read_bytes())
     if "shape" not in notes:
         return {}
-    shape = json.loads(notes.pop("shape"))
+    shape, notes["settings"] = notes.pop("shape"), json.dumps(notes["settings"])
     x, *columns = np.loadtxt(lines, delimiter="\t" if "\t" in header else ",", ndmin=2).T
     parts = np.reshape(columns, (math.prod(shape[:-1]), -1, len(x)))
     values = (parts[:, 0] + 1j * parts[:, 1] if "imag" in header else parts).reshape(shape)
-    arrays = {
-        name: np.array(text if name == "settings" else json.loads(text)) for name, text in notes.items()
-    }
-    return arrays | {"x": x, "values": values}
+    return {name: np.array(note) for name, note in notes.items()} | {"x": x, "values": values}

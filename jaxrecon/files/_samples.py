@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.errors import InputError
-from ._arrays import Archive, Stored, open_archive
+from ._arrays import open_archive
 from ._disk import MAX_FREQUENCIES, MAX_SIGNALS, PathLike, check_size, reading
+from ._headers import Magnitude, Phase, Polar, frequency_unit, role_of
+from ._stored import Archive, Stored
 from ._table import Table
 
 Units = Literal["cycles", "radians"]
@@ -26,15 +28,17 @@ class Samples:
         samples: shape (..., N), complex. From `open_samples`, only its `shape` and slices of its
             first axis are available.
         weights: shape (N,), if they were asked for.
+        unit: of the file's frequencies, such as "GHz", if it states one. They are not converted.
     """
 
     frequencies: Float[np.ndarray, " n"]
     samples: Any
     weights: Float[np.ndarray, " n"] | None
+    unit: str | None = None
 
 
 def read_samples(path: PathLike, **options: Any) -> Samples:
-    """Read a .npz, CSV, TSV, MATLAB or HDF5 file into memory. The options are those of `open_samples`."""
+    """Read a .npz, CSV, TSV, Touchstone, MATLAB or HDF5 file into memory. The options are those of `open_samples`."""
     with open_samples(path, **options) as data:
         return dataclasses.replace(data, samples=data.samples[:])
 
@@ -49,6 +53,8 @@ def open_samples(
     axis: int | None = None,
     units: Units = "cycles",
     sign: int = -1,
+    magnitude: Magnitude | None = None,
+    phase: Phase | None = None,
 ) -> Iterator[Samples]:
     """Open a file, as a context manager. HDF5 samples stay on disk, to be passed to `stream`.
 
@@ -56,15 +62,19 @@ def open_samples(
         path: its content tells the format.
         frequencies: the name of their array or column. Columns without a header are "1", "2", ….
         samples: one name, or two for the real and imaginary parts. By default "samples", or "real"
-            and "imag".
+            and "imag", or those of a magnitude and a phase.
         weights: the name of the inverse variances, if there are any.
         axis: of the samples, the one that runs over the frequencies: 0 or -1. By default the last,
             or the first of a matrix if only that fits.
         units: of the file's frequencies, per unit of x.
         sign: of the exponent in the file's Fourier transform: -1 or +1.
+        magnitude: "linear" or "db", if the two parts are a magnitude and a phase and the file does not say.
+        phase: likewise "degrees" or "radians".
     """
     if units not in ("cycles", "radians") or sign not in (-1, 1) or axis not in (None, 0, -1):
         raise InputError("`units` must be cycles or radians, `sign` -1 or +1, and `axis` 0 or -1.")
+    if magnitude not in (None, "linear", "db") or phase not in (None, "degrees", "radians"):
+        raise InputError("`magnitude` must be linear or db, and `phase` degrees or radians.")
     path = Path(path)
     with open_archive(path) as archive:
         with reading(path):
@@ -77,7 +87,11 @@ def open_samples(
             for part in arrays[1 : len(names)]
         ]
         w = None if weights is None else vector(arrays[-1], MAX_FREQUENCIES)
-        yield Samples(k, _joined(parts), w)
+        titles = [source.title(name) if isinstance(source, Table) else name for name in names]
+        stated = source.options if isinstance(source, Table) else None
+        polar = Polar.of(path, titles[1:], stated, magnitude, phase)
+        unit = stated.unit if stated else frequency_unit(titles[0])
+        yield Samples(k, _joined(parts, polar), w, unit)
 
 
 def _names(source: Table | Archive, frequencies: str, samples: str | Sequence[str] | None) -> list[str]:
@@ -91,6 +105,9 @@ def _names(source: Table | Archive, frequencies: str, samples: str | Sequence[st
                 "or number them, as in --frequencies 1 --samples 2,3. Decimal commas need semicolons."
             )
         return names
+    if samples is None and "samples" not in source and "real" not in source:
+        sizes, angles = ([name for name in source.names if role_of(name) == role] for role in ("size", "angle"))
+        samples = [*sizes, *angles] if len(sizes) == len(angles) == 1 else None
     if samples is None:
         pair = "samples" not in source and (isinstance(source, Table) or "real" in source)
         samples = ["real", "imag"] if pair or ("real" in source and "imag" in source) else "samples"
@@ -110,7 +127,8 @@ def _arrays(source: Table | Archive, names: Sequence[str]) -> list[Stored]:
     return [Stored(f"Column {name!r} in {source.path}", a.shape, a.__getitem__) for name, a in columns]
 
 
-def _numbers(stored: Stored, block: np.ndarray, real: bool) -> np.ndarray:
+def numbers(stored: Stored, block: np.ndarray, real: bool) -> np.ndarray:
+    """A block of `stored`, as real or complex numbers in double precision."""
     if block.dtype.kind not in "biufc" or (real and np.iscomplexobj(block) and np.imag(block).any()):
         raise InputError(
             f"{stored.label} must hold {'real ' * real}numbers: check the names and their order."
@@ -123,7 +141,7 @@ def vector(stored: Stored, limit: int) -> Float[np.ndarray, " n"]:
     check_size(stored.label, stored.shape, "use fewer", limit)
     if sum(n > 1 for n in stored.shape) > 1 or 0 in stored.shape:
         raise InputError(f"{stored.label} has shape {stored.shape}: it must be one row or one column.")
-    return _numbers(stored, stored[:], real=True).ravel()
+    return numbers(stored, stored[:], real=True).ravel()
 
 
 def orient(stored: Stored, count: int, axis: int | None, matlab: bool) -> Stored:
@@ -153,7 +171,7 @@ def _first_to_last(stored: Stored) -> Stored:
     )
 
 
-def _joined(parts: Sequence[Stored]) -> Stored:
+def _joined(parts: Sequence[Stored], polar: Polar | None) -> Stored:
     """Complex samples, from one array or from their two parts."""
     first, last = parts[0], parts[-1]
     if first.shape != last.shape:
@@ -162,7 +180,9 @@ def _joined(parts: Sequence[Stored]) -> Stored:
         )
 
     def read(index: tuple[slice, ...]) -> np.ndarray:
-        blocks = [_numbers(part, part.read(index), real=len(parts) == 2) for part in parts]
+        blocks = [numbers(part, part.read(index), real=len(parts) == 2) for part in parts]
+        if polar is not None:
+            return polar.to_complex(*blocks)
         return blocks[0] if len(parts) == 1 else np.stack(blocks, axis=-1).view(complex)[..., 0]
 
     return Stored(first.label, first.shape, read)

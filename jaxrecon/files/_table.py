@@ -1,7 +1,9 @@
 """CSV and TSV as people save them. A row is read, or is a title or a comment, or is an error."""
 
 import codecs
+import contextlib
 import csv
+import io
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -11,18 +13,15 @@ import numpy as np
 
 from .._base.errors import InputError
 from ._disk import MAX_TEXT_BYTES, quoted
+from ._headers import Options, are_units, matches
 from ._numbers import may_be_thousands, parse
 
+_NEWLINE = r"\r\n|\r|\n"
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 # A spreadsheet's #N/A, #DIV/0! or #### stands for a number that is missing, and opens no comment.
-_COMMENT = re.compile(r'\s*"?(?!#(?:N/A|NV\b|[A-Z/0]+[!?]|#+"?\s*[,;\t]\s*"?[-+.\d]))(?:#+|%+|//)')
-_ALIASES = {
-    "frequencies": ("frequency", "frequencies", "freq", "k"),
-    "samples": ("sample", "samples", "value", "values"),
-    "real": ("real", "re", "real part"),
-    "imag": ("imag", "im", "imaginary", "imaginary part"),
-    "weights": ("weight", "weights"),
-}
+_COMMENT = re.compile(r'\s*"?(?!#(?:N/A|NV\b|[A-Z/0]+[!?]|#+"?\s*[,;\t]\s*"?[-+.\d]))(?:#+|%+|//|!+)')
+_CLOSING = re.compile(r"\W*(?:end|eof|stop)\b[\w ]*\W*", re.IGNORECASE)
+_MARGIN = 1 << 13  # characters at each end of a large table, within which its header and any closing lie
 
 
 class _Row(NamedTuple):
@@ -51,7 +50,30 @@ class Table:
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise InputError(f"{path} is above the limit of {MAX_TEXT_BYTES:,} bytes for a table: use HDF5.")
         self.path = path
-        rows = self._split(self._decode(path.read_bytes()))
+        text = self._decode(path.read_bytes())
+        self.options = Options.of(path, text[: 8 * _MARGIN])
+        self._numbers = self._read_quickly(text, frequencies)
+        if self._numbers is None:
+            self._read(text, frequencies)
+
+    def _read_quickly(self, text: str, frequencies: str) -> np.ndarray | None:
+        """All the numbers, if NumPy can read the middle of the table and the two ends are like it."""
+        start, stop = text.find("\n", _MARGIN) + 1, text.rfind("\n", 0, max(len(text) - _MARGIN, 0)) + 1
+        if not 0 < start < stop or not text[start : start + _MARGIN].strip():
+            return None
+        with contextlib.suppress(InputError, ValueError):  # the slow way then finds the line to blame
+            self._read(text[:start] + text[stop:], frequencies)
+            head, delimiter = len(re.findall(_NEWLINE, text[:start])), self._delimiter.strip(" ") or None
+            middle = np.loadtxt(io.StringIO(text[start:stop]), delimiter=delimiter, comments=None, ndmin=2)
+            ends = np.loadtxt([";".join(row.cells) for row in self._rows], delimiter=";", comments=None, ndmin=2)
+            before = sum(row.line <= head for row in self._rows)
+            numbers = np.concatenate([ends[:before], middle, ends[before:]])
+            if before and numbers.shape[1] == len(self.names) and np.isfinite(numbers).all():
+                return numbers
+        return None
+
+    def _read(self, text: str, frequencies: str) -> None:
+        path, rows = self.path, self._split(text if self.options is None else Options.data(text))
         first = next((i for i, row in enumerate(rows) if not row.comment and _is_data(row)), None)
         if first is None:
             raise InputError(f"{path} has no row of numbers: give the columns frequency,real,imag.")
@@ -59,7 +81,7 @@ class Table:
         headers = [
             i
             for i, row in enumerate(rows[:first])
-            if not row.numbers and len(row.filled) > 1 and _matches(row.cells, frequencies)
+            if not row.numbers and len(row.filled) > 1 and matches(row.cells, frequencies)
             if not row.comment or len(row.filled) == width
         ]
         self.headed = bool(headers)
@@ -72,6 +94,11 @@ class Table:
             blank = cells.index(rows[first].filled[0])
             self.names = [""] * blank + [str(i + 1) for i in range(len(cells) - blank)]
         self._rows = [row for row in body if not row.comment]
+        if headers and not self._rows[0].numbers and are_units(self._rows[0].cells):
+            units = dict(enumerate(self._rows.pop(0).cells))
+            self.names = [f"{name} ({units[i].strip('()[]')})" if units.get(i) else name for i, name in enumerate(self.names)]
+        if len(self._rows[-1].filled) == 1 or not self._rows[-1].numbers:
+            self._rows = self._rows[:-1] if _CLOSING.fullmatch(" ".join(self._rows[-1].filled)) else self._rows
         for row in self._rows:
             if not row.width <= len(self.names) <= len(row.cells):
                 raise self._error(
@@ -82,16 +109,22 @@ class Table:
                 )
 
     def __contains__(self, name: str) -> bool:
-        return bool(_matches(self.names, name))
+        return bool(matches(self.names, name))
 
     def columns(self, names: Sequence[str]) -> list[np.ndarray]:
         """The named columns, as numbers."""
         indices = [self._index(name) for name in names]
+        if self._numbers is not None:
+            return [self._numbers[:, i] for i in indices]
         self._check_marks([(row.line, row.cells[i]) for row in self._rows for i in indices])
         return [np.array([self._number(row, i) for row in self._rows]) for i in indices]
 
+    def title(self, name: str) -> str:
+        """The whole header of a column, with its unit."""
+        return self.names[self._index(name)]
+
     def _index(self, name: str) -> int:
-        found = _matches(self.names, name)
+        found = matches(self.names, name)
         if len(found) != 1:
             raise InputError(
                 f"{self.path} has {len(found) or 'no'} columns named {quoted(name)} among "
@@ -165,7 +198,7 @@ class Table:
 
     def _split(self, text: str) -> list[_Row]:
         """The rows that are not empty, cut at the delimiter that yields the most numbers."""
-        lines = [(n, line) for n, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if line.strip()]
+        lines = [(n, line) for n, line in enumerate(re.split(_NEWLINE, text), 1) if line.strip()]
 
         def rows(lines: Iterable[tuple[int, str]], delimiter: str) -> list[_Row]:
             cut = (_row(number, line, delimiter) for number, line in lines)
@@ -193,14 +226,3 @@ def _row(number: int, line: str, delimiter: str) -> _Row:
 
 def _is_data(row: _Row) -> bool:
     return row.numbers > 1 and (parse(row.filled[0]) is not None or 2 * row.numbers > len(row.filled))
-
-
-def _matches(header: Sequence[str], name: str) -> list[int]:
-    """The columns with this name exactly or, failing that, in any case and with any unit in brackets."""
-
-    def plain(text: str) -> str:
-        return re.sub(r"\s*[(\[].*[)\]]$", "", text).strip(" '").replace("_", " ").casefold()
-
-    names = _ALIASES.get(name, (plain(name),))
-    exact = [] if name in _ALIASES else [i for i, cell in enumerate(header) if cell == name]
-    return exact or [i for i, cell in enumerate(header) if cell and plain(cell) in names]

@@ -52,7 +52,7 @@ REFUSED = {
     CLEAN.replace(".", ","): "semicolons",
     GERMAN + "1.024;1;1\n": "thousands",
     "frequency\treal\timag\n1,024\t1\t2\n": "thousands",
-    "frequency,magnitude,phase\n" + BODY: "--samples",
+    "frequency,magnitude,phase\n" + BODY: "--phase degrees",
     "a,b,c\n" + BODY: "--frequencies",
     "frequency,real,Real\n" + BODY: "2 columns",
     "frequency,real\n1,2\n": "'imag'",

@@ -1,0 +1,125 @@
+"""`jaxrecon image`: a scan goes through the library, slice by slice."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex
+
+from .. import files
+from .._base.errors import InputError
+from .._base.progress import track
+from .._base.status import Status
+from .._image.diagnosis import MESSAGES
+from .._methods.base import Method
+from .._methods.frame import Frame
+from .._verbs.image import reconstruct_image
+from ..files._disk import check_size
+from ..files._images import Extent, image_arrays, writing_images
+from ..files._method import describe
+from ..files._scan import Index
+from . import plots
+from .outcome import announce, label
+from .terminal import plain, say
+
+_MOST_WORKING_ENTRIES = 1 << 26  # pixels times channels. Each takes about 200 bytes
+_WIDEST_VIEW = 16  # times the encoded space, or the other way round
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    """A scan, and all that its slices share."""
+
+    scan: files.Scan
+    size: tuple[int, int]  # over the recon space
+    real: bool
+    maps: Complex[np.ndarray, "*batch channels m0 m1"] | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Over the encoded space, in pixels that are as nearly as can be those of `size`."""
+        sides = zip(self.size, self.scan.fov, self.scan.view, strict=True)
+        return tuple(max(round(pixels * fov / view), 1) for pixels, fov, view in sides)
+
+    @property
+    def channels(self) -> Index:
+        """The values' axis for them, if there is one."""
+        kept = self.maps is None and (self.scan.channels > 1 or self.scan._layout.channel_axis)
+        return (self.scan.channels,) * kept
+
+    def extent(self, dtype: Any) -> Extent:
+        """Of the output."""
+        sides = zip(self.size, self.shape, self.scan.fov, strict=True)
+        down, across = ((np.arange(pixels) - pixels // 2) * (fov / whole) for pixels, whole, fov in sides)
+        return Extent(self.scan.batch, self.channels, (down, across), dtype, self.scan._layout)
+
+    def arrays(self, index: Index, method: Method) -> dict[str, np.ndarray]:
+        """Of one slice, over the recon space."""
+        frequencies, samples, weights = self.scan[index]
+        image = reconstruct_image(
+            frequencies.astype(samples.real.dtype),
+            samples,
+            self.shape,
+            fov=self.scan.fov,
+            method=method,
+            real=self.real,
+            weights=weights,
+            sensitivities=None if self.maps is None else self.maps[index],
+            throw=False,
+        )
+        arrays = image_arrays(image)
+        arrays["values"] = arrays["values"].reshape(*self.channels, *self.shape)
+        return {name: self._cropped(array) if array.ndim else array for name, array in arrays.items()}
+
+    def _cropped(self, array: np.ndarray) -> np.ndarray:
+        """A recon space that is wider than the encoded one gets zeros around it."""
+        for axis, pixels, whole in zip((-2, -1), self.size, self.shape, strict=True):
+            index = np.arange(pixels) - pixels // 2 + whole // 2
+            inside = ((index >= 0) & (index < whole)).reshape(-1, *[1] * (-1 - axis))
+            array = np.where(inside, array.take(index, axis, mode="clip"), 0)
+        return array
+
+
+def run(
+    path: Path,
+    output: Path,
+    options: dict[str, Any],
+    sensitivities: Path | None,
+    size: tuple[int, int] | None,
+    method: Method,
+    real: bool,
+    plot: Path | None,
+) -> int:
+    """Write the images, and return the exit code. `options` are those of `open_scan`."""
+    with files.open_scan(path, **options) as scan:
+        maps = None if sensitivities is None else files.read_sensitivities(sensitivities, scan)
+        job = _Job(scan, size or scan.size, real or scan.real, maps)
+        if not all(1 / _WIDEST_VIEW <= fov / view <= _WIDEST_VIEW for fov, view in zip(scan.fov, scan.view, strict=True)):
+            raise InputError(f"{path} has a recon space of {scan.view} in an encoded one of {scan.fov}: check its header.")
+        check_size("The image of all channels", (scan.channels, *job.shape), "give a smaller --size", _MOST_WORKING_ENTRIES)
+        samples = scan[(0,) * len(scan.batch)].samples
+        settings = {"method": describe(method), "fov": scan.fov, "real": job.real, "batch_axes": scan._layout.axes, "notes": scan.notes}
+        status, pictured = np.zeros(scan.batch, np.int32), None
+        # The first axis runs fastest, so that a volume is read once for all of its slices.
+        order = [index[::-1] for index in np.ndindex(scan.batch[::-1])]
+        middle = tuple(count // 2 * (axis == 0) for axis, count in enumerate(scan.batch))
+        with writing_images(output, job.extent(samples.real.dtype if job.real else samples.dtype), settings) as put:
+            for index in track(order, "Reconstructing", None):
+                arrays = job.arrays(index, method)
+                put(index, arrays)
+                status[index] = arrays["status"]
+                if not arrays["status"] & Status.ERROR and (pictured is None or index == middle):
+                    pictured = index, arrays
+            code = announce(status, messages=MESSAGES, item="slice")
+        for note in scan.notes:
+            say(f"note: {note}")
+        count = math.prod(scan.batch)
+        print(plain(f"Wrote {output}: {count} image{'s' * (count > 1)} of {job.size[0]} by {job.size[1]} pixels."))
+        if plot is not None and pictured is not None:
+            index, arrays = pictured
+            title = plain(path.name) + (f", slice {label(index)}" if index else "")
+            fourier = job.arrays(index, Frame())["magnitude"]
+            plots.images(plot, title, fourier, arrays["magnitude"], arrays["edges"], scan.view, scan._layout.upwards)
+    return code

@@ -1,0 +1,126 @@
+"""BART's pairs of files: the sizes in NAME.hdr, and complex64 numbers in NAME.cfl, first axis fastest."""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from .._base.errors import InputError
+from ._disk import reading, replacing
+from ._scan import Index, Layout, Scan, Slice, cartesian_slice, check_extent, stacked, twice_the_band, whole_frequencies
+
+AXES = (
+    *("read", "phase 1", "phase 2", "coil", "map", "contrast", "coefficient", "coefficient 2", "iteration"),
+    *("shift", "repetition", "phase", "level", "slice", "average", "set"),
+)
+"""What each of BART's sixteen axes stands for."""
+_COIL, _SLICE = AXES.index("coil"), AXES.index("slice")
+_MOST_HEADER_BYTES = 1 << 16
+_UNIT = 1.0, 1.0
+
+
+def pair(path: Path) -> tuple[Path, Path]:
+    """The header and the data, for a name with either suffix or with none."""
+    name = path.stem if path.suffix.lower() in (".cfl", ".hdr") else path.name
+    return path.with_name(name + ".hdr"), path.with_name(name + ".cfl")
+
+
+def is_bart(path: Path) -> bool:
+    """Whether the name is that of a pair."""
+    return path.suffix.lower() in (".cfl", ".hdr") or bool(path.name and not path.is_file() and any(p.exists() for p in pair(path)))
+
+
+def read_array(path: Path) -> Complex[np.ndarray, "*axes"]:
+    """With all sixteen axes. It stays on disk until it is sliced."""
+    header, data = pair(path)
+    with reading(header), header.open("rb") as file:
+        line = re.search(rb"# *Dimensions\s*\n([\d \t]+)(?:[\r\n]|\Z)", file.read(_MOST_HEADER_BYTES))
+        shape = [int(size) for size in line[1].split()] if line else []
+    if not shape or 0 in shape or math.prod(shape[len(AXES) :]) > 1:
+        raise InputError(f"{header} is no header of BART: it needs sizes on the line after '# Dimensions'.")
+    with reading(data):
+        if data.stat().st_size != 8 * math.prod(shape):
+            raise InputError(f"{data} has {data.stat().st_size:,} bytes, which does not fit the sizes in {header}.")
+        return np.memmap(data, "<c8", "r", shape=(*shape, *[1] * len(AXES))[: len(AXES)], order="F")
+
+
+@contextlib.contextmanager
+def writing_array(path: Path, shape: tuple[int, ...]) -> Iterator[Complex[np.ndarray, "*axes"]]:
+    """An array to fill in. The pair appears when the block ends without an error."""
+    header, data = pair(path)
+    with replacing(header, like=data) as sizes, replacing(data) as numbers:
+        array = np.memmap(numbers, "<c8", "w+", shape=shape, order="F")
+        yield array
+        array.flush()
+        sizes.write_text(f"# Dimensions\n{' '.join(map(str, shape))}\n")
+
+
+def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Scan:
+    """Cartesian samples, or those of a trajectory in cycles per field of view."""
+    data = read_array(path)
+    used = sorted((axis for axis in range(_COIL + 1, len(AXES)) if data.shape[axis] > 1), key=lambda axis: axis != _SLICE)
+    batch, names = tuple(data.shape[axis] for axis in used), tuple(AXES[axis] for axis in used)
+    channels, space = data.shape[_COIL], tuple(axis for axis in range(3) if data.shape[axis] > 1)
+    check_extent(path, batch, channels, tuple(data.shape[axis] for axis in space))
+
+    def block(array: np.ndarray, index: Index) -> np.ndarray:
+        """The first four axes, with the coils first. An axis of size 1 serves the whole batch."""
+        at = dict(zip(used, index, strict=True))
+        rest = [at.get(axis, 0) % array.shape[axis] for axis in range(_COIL + 1, len(AXES))]
+        return np.moveaxis(np.array(array[:, :, :, :, *rest]), _COIL, 0)
+
+    if trajectory is None and len(space) == 2:
+        shape, layout = (data.shape[space[0]], data.shape[space[1]]), Layout(names, (space[0], space[1]))
+        _check_is_cartesian(path, block(data, (0,) * len(batch)).reshape(channels, *shape), data.shape[0] == 1)
+
+        def read(index: Index) -> Slice:
+            return cartesian_slice(block(data, index).reshape(channels, *shape), _UNIT)
+
+        return Scan(batch, channels, _UNIT, _UNIT, (2 * shape[0], 2 * shape[1]), read, _layout=layout)
+    if trajectory is None and len(space) < 2:
+        raise InputError(f"{path} has the sizes {data.shape[:4]}, which make no image: give its --trajectory.")
+    if trajectory is not None:
+        _check_fits(path, data.shape, trajectory.shape)
+
+    def points(index: Index) -> tuple[Float[np.ndarray, "n 3"], Complex[np.ndarray, "channels n"]]:
+        samples = block(data, index).reshape(channels, -1)
+        if trajectory is None:
+            taken = (samples != 0).any(axis=0) | ~samples.any()
+            return whole_frequencies(data.shape[:3])[taken], samples[:, taken]
+        return block(trajectory, index).real.reshape(3, -1).T.astype(float), samples
+
+    cycles = points((0,) * len(batch))[0]
+    flat = [axis for axis in (2, 1, 0) if np.ptp(np.nan_to_num(cycles[:, axis])) < 1e-4]
+    if flat:
+        size = twice_the_band(path, np.delete(cycles, flat[0], axis=1))
+
+        def read_flat(index: Index) -> Slice:
+            cycles, samples = points(index)
+            return Slice(np.delete(cycles, flat[0], axis=1), samples)
+
+        return Scan(batch, channels, _UNIT, _UNIT, size, read_flat, _layout=Layout(names))
+    stack, read_plane = stacked(path, points, batch)
+    size, layout = twice_the_band(path, stack.cycles), Layout(("depth", *names), stack.plane)
+    return Scan((len(stack.samples), *batch), channels, _UNIT, _UNIT, size, lambda i: Slice(*read_plane(i)), _layout=layout)
+
+
+def _check_fits(path: Path, data: tuple[int, ...], trajectory: tuple[int, ...]) -> None:
+    shared = all(t in (1, d) for t, d in zip(trajectory[_COIL + 1 :], data[_COIL + 1 :], strict=True))
+    if (data[0], *trajectory[:4]) != (1, 3, *data[1:3], 1) or not shared:
+        raise InputError(
+            f"{path} has the sizes {data[:4]} and its trajectory {trajectory[:4]}: they must be "
+            "(1, samples, spokes, coils) and (3, samples, spokes), and agree on the further axes."
+        )
+
+
+def _check_is_cartesian(path: Path, array: Complex[np.ndarray, "channels n0 n1"], may_be_spokes: bool) -> None:
+    """Spokes all pass through frequency 0, so each is as strong as the rest, as no Cartesian line is."""
+    powers = np.nan_to_num(abs(array.astype(complex)) ** 2).sum(axis=0)
+    lines = powers.sum(axis=0)
+    peaked = powers.max() > 10 * powers.mean()
+    if may_be_spokes and peaked and lines.min() > 0.3 * lines.max():
+        raise InputError(f"{path} looks like spokes or spirals, not Cartesian lines: give its --trajectory.")

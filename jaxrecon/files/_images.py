@@ -1,0 +1,123 @@
+"""Images on disk: as named arrays, like any result, or as BART's pair, or as NIfTI."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.errors import InputError
+from . import _bart
+from ._arrays import HDF5_SUFFIXES
+from ._disk import PathLike, check_size
+from ._method import describe
+from ._nifti import is_nifti, write_nifti
+from ._results import writing
+from ._scan import Index, Layout
+
+if TYPE_CHECKING:
+    from .._verbs.image import Image
+
+Arrays = Mapping[str, np.ndarray]
+Put = Callable[[Index, Arrays], None]
+_SPARE_AXES = ("slice", "contrast", "repetition", "phase", "average", "set")  # for a batch with no names
+_MOST_CFL_ENTRIES = 1 << 36
+
+
+@dataclasses.dataclass(frozen=True)
+class Extent:
+    """What is about to be written."""
+
+    batch: Index
+    channels: Index  # () if the values have no such axis
+    x: tuple[Float[np.ndarray, " n0"], Float[np.ndarray, " n1"]]
+    dtype: Any
+    layout: Layout
+
+    @property
+    def pixels(self) -> Index:
+        """The shape of one image."""
+        return len(self.x[0]), len(self.x[1])
+
+
+def check_image_name(path: Path) -> None:
+    """Raise unless the name says which format to write."""
+    if not (is_nifti(path) or path.suffix.lower() in (".npz", ".mat", ".cfl", *HDF5_SUFFIXES)):
+        raise InputError(f"The name {path} does not say which format to write: end it in .npz, .mat, .h5, .cfl, .nii or .nii.gz.")
+
+
+def image_arrays(image: "Image") -> dict[str, np.ndarray]:
+    """All of an image but its axes. `Auto`'s choices are named chosen_smoothing and so on."""
+    arrays = {name: getattr(image, name) for name in ("values", "magnitude", "edges", "status", "residual")}
+    if image.noise is not None:
+        arrays |= {"noise": image.noise} | {f"chosen_{name}": getattr(image.method, name) for name in image.method.tunable}
+    return {name: np.asarray(array) for name, array in arrays.items()}
+
+
+def write_image(path: PathLike, image: "Image", **settings: Any) -> None:
+    """Write what `reconstruct_image` returned, in the format that the suffix names.
+
+    .npz, .mat and .h5 hold all of it, and `settings`, which must suit JSON; `read_result` reads them.
+    .cfl holds the values, and NIfTI the magnitude.
+    """
+    from .._automatic.auto import Auto
+
+    arrays, batch = image_arrays(image), image.status.shape
+    x = np.asarray(image.x[0]), np.asarray(image.x[1])
+    extent = Extent(batch, image.values.shape[len(batch) : -2], x, image.values.dtype, Layout())
+    settings = {"method": describe(image.method if image.noise is None else Auto())} | settings
+    with writing_images(Path(path), extent, settings) as put:
+        for index in np.ndindex(batch):
+            put(index, {name: array[index] for name, array in arrays.items()})
+
+
+def writing_images(path: Path, extent: Extent, settings: Mapping[str, Any]) -> contextlib.AbstractContextManager[Put]:
+    """A function that takes the arrays of one image. The file appears when the block ends without an error."""
+    check_image_name(path)
+    if is_nifti(path):
+        return _nifti(path, extent)
+    return _cfl(path, extent) if path.suffix.lower() == ".cfl" else _named_arrays(path, extent, settings)
+
+
+@contextlib.contextmanager
+def _named_arrays(path: Path, extent: Extent, settings: Mapping[str, Any]) -> Iterator[Put]:
+    with writing(path, (*extent.batch, *extent.channels, *extent.pixels), extent.dtype, settings) as output:
+        output.arrays |= {"x0": extent.x[0], "x1": extent.x[1]}
+        targets = {"values": output.values}
+
+        def put(index: Index, arrays: Arrays) -> None:
+            for name, array in arrays.items():
+                if name not in targets:
+                    targets[name] = output.reserve(name, (*extent.batch, *array.shape), array.dtype)
+                targets[name][index] = array
+
+        yield put
+
+
+@contextlib.contextmanager
+def _cfl(path: Path, extent: Extent) -> Iterator[Put]:
+    plane, names = extent.layout.plane, extent.layout.axes or _SPARE_AXES[: len(extent.batch)]
+    if len(names) < len(extent.batch):
+        raise InputError(f"The batch {extent.batch} has too many axes for {path}: write .npz or .h5.")
+    axes = [3 - sum(plane) if name == "depth" else _bart.AXES.index(name) for name in names]
+    axes += [_bart.AXES.index("coil")] * len(extent.channels) + list(plane)
+    sizes = dict(zip(axes, (*extent.batch, *extent.channels, *extent.pixels), strict=True))
+    shape = tuple(sizes.get(axis, 1) for axis in range(len(_bart.AXES)))
+    check_size(f"The result for {path}", shape, "give a smaller --size", _MOST_CFL_ENTRIES)
+    with _bart.writing_array(path, shape) as array:
+        ours = np.moveaxis(array, axes, range(len(axes)))[..., *[0] * (len(shape) - len(axes))]
+        yield lambda index, arrays: ours.__setitem__(index, arrays["values"])
+
+
+@contextlib.contextmanager
+def _nifti(path: Path, extent: Extent) -> Iterator[Put]:
+    """An image that came from NIfTI keeps its sign or its phase."""
+    check_size(f"The result for {path}", (*extent.batch, *extent.pixels), "give a smaller --size, or write .h5")
+    name = "magnitude" if extent.layout.nifti is None else "values"
+    is_complex = name == "values" and np.dtype(extent.dtype).kind == "c"
+    images = np.empty((*extent.batch, *extent.pixels), np.complex64 if is_complex else np.float32)
+    yield lambda index, arrays: images.__setitem__(index, arrays[name])
+    write_nifti(path, images, extent.x, extent.layout)

@@ -1,0 +1,143 @@
+"""The images in a file of any format, and their sensitivities."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Complex
+
+from .._base.errors import InputError
+from . import _bart
+from ._arrays import is_hdf5, open_archive
+from ._disk import PathLike, check_size, reading
+from ._hdf5 import dataset_names
+from ._mrd import open_fastmri, open_mrd
+from ._mrd_header import TrajectoryUnits
+from ._nifti import is_nifti, open_nifti
+from ._plain import frequency_table, only_array, open_plain, sides_of
+from ._samples import numbers
+from ._scan import Index, Scan, Slice
+from ._stored import Archive, Stored
+
+
+@contextlib.contextmanager
+def open_scan(
+    path: PathLike,
+    *,
+    trajectory: PathLike | None = None,
+    trajectory_units: TrajectoryUnits | None = None,
+    samples: str | None = None,
+    frequencies: str | None = None,
+    fov: float | Sequence[float] | None = None,
+) -> Iterator[Scan]:
+    """Open ISMRMRD, fastMRI, BART, NIfTI, .npz, .npy, MATLAB or HDF5, as a context manager.
+
+    Args:
+        path: a pair of BART's may be named with either suffix, or with none.
+        trajectory: a file of the frequencies, for BART's samples or plain arrays.
+        trajectory_units: those of an ISMRMRD file. By default the one that fits its header.
+        samples: the name of their array, if the file has several.
+        frequencies: likewise.
+        fov: the sides of the field of view of plain arrays, in the unit that their frequencies count cycles
+            per. By default the array `fov`, or 1.
+    """
+    path = Path(path)
+    options = {"trajectory": trajectory, "trajectory-units": trajectory_units, "samples": samples, "frequencies": frequencies, "fov": fov}
+
+    def allow(kind: str, *names: str) -> None:
+        if unused := [name for name, value in options.items() if value is not None and name not in names]:
+            raise InputError(f"--{unused[0]} has no effect on {kind} such as {path}: leave it out.")
+
+    with contextlib.ExitStack() as stack:
+        if _bart.is_bart(path):
+            allow("a pair of BART's", "trajectory")
+            yield _bart.open_bart(path, None if trajectory is None else _bart.read_array(Path(trajectory)))
+            return
+        if is_nifti(path):
+            allow("an image")
+            yield open_nifti(path)
+            return
+        archive = stack.enter_context(_arrays_in(path))
+        with reading(path):
+            scan = _raw_scan(archive, stack, trajectory_units) if samples is None and is_hdf5(path) else None
+        if scan is not None:
+            allow("a scanner's file", "trajectory-units")
+        else:
+            allow("plain arrays", "trajectory", "samples", "frequencies", "fov")
+            table = None if trajectory is None else _trajectory(Path(trajectory))
+            sides = None if fov is None else sides_of(np.ravel(fov).tolist(), "--fov")
+            scan = open_plain(archive, samples, frequencies, table, sides)
+        yield scan
+
+
+def read_scan(path: PathLike, **options: object) -> Scan:
+    """Read all of a file's images into memory. The options are those of `open_scan`."""
+    with open_scan(path, **options) as scan:  # pyright: ignore[reportArgumentType]
+        check_size(str(path), (*scan.batch, scan[(0,) * len(scan.batch)].samples.size), "use `open_scan`")
+        slices: dict[Index, Slice] = {index: scan[index] for index in np.ndindex(scan.batch)}
+        return dataclasses.replace(scan, _read=slices.__getitem__)
+
+
+@contextlib.contextmanager
+def _arrays_in(path: Path) -> Iterator[Archive]:
+    with open_archive(path, single=True) as archive:
+        if archive is None:
+            raise InputError(f"{path} is not ISMRMRD, BART, NIfTI, .npz, .npy, .mat or HDF5: convert it to one of these.")
+        yield archive
+
+
+def _raw_scan(archive: Archive, stack: contextlib.ExitStack, units: str | None) -> Scan | None:
+    """The scan in an HDF5 file, if that is ISMRMRD's or fastMRI's."""
+    import h5py
+
+    file = stack.enter_context(h5py.File(archive.path, "r"))
+    names = dataset_names(file)
+    if {"kspace", "ismrmrd_header"} <= set(names):
+        return open_fastmri(archive.path, archive["kspace"], file["ismrmrd_header"])
+    groups = [name.removesuffix("xml") for name in names if f"/{name}".endswith("/xml")]
+    with_data = sorted((group for group in groups if group + "data" in names), key=lambda group: group != "dataset/")
+    if groups and not with_data:
+        raise InputError(f"{archive.path} has the header of ISMRMRD, but no readouts.")
+    return open_mrd(archive.path, file["/" + with_data[0]], units) if with_data else None
+
+
+def _trajectory(path: Path) -> np.ndarray:
+    if _bart.is_bart(path):
+        array = _bart.read_array(path).real
+        return frequency_table(Stored(str(path), array.shape, array.__getitem__))
+    with _arrays_in(path) as archive:
+        return frequency_table(only_array(archive, ("frequencies", "trajectory", "traj", "k"), "rename it"))
+
+
+def read_sensitivities(path: PathLike, scan: Scan) -> Complex[np.ndarray, "*batch channels m0 m1"]:
+    """The coils' maps over `scan.fov`, for each image of the scan, and whitened as its channels are.
+
+    BART's and MATLAB's have the channels after the grid, and all others before it. Of several sets from
+    ESPIRiT the first is taken. One set may serve every image, or there is one for each slice.
+    """
+    path, plane = Path(path), scan._layout.plane
+    if _bart.is_bart(path):
+        maps = _bart.read_array(path)[:, :, :, :, 0]
+        check_size(str(path), maps.shape, "use a coarser grid")
+        plane = plane if min(maps.shape[axis] for axis in plane) > 1 else tuple(np.argsort(np.equal(maps.shape[:3], 1), kind="stable")[:2])
+        maps = np.moveaxis(np.array(maps), (3, *plane), (-3, -2, -1))
+    else:
+        with _arrays_in(path) as archive:
+            stored = only_array(archive, ("sensitivities", "maps", "mps", "sens", "csm"), "rename it")
+            maps = numbers(stored, stored[:], real=False)
+            maps = maps.reshape(maps.shape + (1,) * (3 - maps.ndim))
+            last = maps.shape[2] == scan.channels and (archive.matlab or maps.shape[-3] != scan.channels)
+            maps = np.moveaxis(maps, (2, 0, 1), (-3, -2, -1)) if last else maps
+    sets, slices = math.prod(maps.shape[:-3]), math.prod(scan.batch[:1])
+    if maps.shape[-3] != scan.channels or sets not in (1, slices) or not maps.size:
+        raise InputError(
+            f"{path} holds {sets} sets of {maps.shape[-3]} maps, but the scan has {scan.channels} channels: "
+            "give one set, or one for each slice."
+        )
+    maps = maps.reshape(sets, *maps.shape[-3:]).astype(np.complex64)
+    maps = maps if scan.whitening is None else np.einsum("ab,sbij->saij", scan.whitening, maps)
+    maps = maps.reshape(*(sets, *[1] * len(scan.batch))[: len(scan.batch)], *maps.shape[1:])
+    return np.broadcast_to(maps, (*scan.batch, *maps.shape[-3:]))
