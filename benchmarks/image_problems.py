@@ -38,7 +38,9 @@ def far_from_edges(phantom: examples.Phantom, size: int, margin: float) -> Bool[
 
 def relative_error(values: ArrayLike, truth: Inexact[np.ndarray, "n0 n1"], among: ArrayLike = True) -> float:
     """‖values - truth‖/‖truth‖."""
-    return float(np.linalg.norm(np.multiply(values - truth, among)) / np.linalg.norm(np.multiply(truth, among)))
+    return float(
+        np.linalg.norm(np.multiply(values - truth, among)) / np.linalg.norm(np.multiply(truth, among))
+    )
 
 
 def bumps(k: Float[np.ndarray, "n 2"], size: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +81,9 @@ class Doubling:
         k, keep, areas = scan["frequencies"], int(scan["keep"]), scan.get("area")
         radius = abs(k).max(axis=1) if areas is None else np.linalg.norm(k, axis=1)
         inner, both = radius < keep, radius < 2 * keep
-        self.problem = Problem(k[inner], scan["samples"][:, inner], int(scan["size"]), None if areas is None else areas[inner])
+        self.problem = Problem(
+            k[inner], scan["samples"][:, inner], int(scan["size"]), None if areas is None else areas[inner]
+        )
         self._frequencies, self._samples = k[both].astype(float), scan["samples"][:, both]
         self._weights, self._outer = np.ones(both.sum()) if areas is None else areas[both], ~inner[both]
 

@@ -22,10 +22,15 @@ class Problem:
     size: int
     areas: Float[np.ndarray, " p"] | None = None  # density weights, for frequencies that are not whole
 
-    def gridded(self, values: Complex[np.ndarray, "channels p"], shape: tuple[int, int] | None = None) -> Images:
+    def gridded(
+        self, values: Complex[np.ndarray, "channels p"], shape: tuple[int, int] | None = None
+    ) -> Images:
         """Values at whole frequencies, with frequency 0 in the middle."""
         shape = shape or (self.size, self.size)
-        table, (down, across) = np.zeros((len(values), *shape), complex), np.round(self.frequencies).astype(int).T
+        table, (down, across) = (
+            np.zeros((len(values), *shape), complex),
+            np.round(self.frequencies).astype(int).T,
+        )
         table[:, down + shape[0] // 2, across + shape[1] // 2] = values
         return table
 
@@ -47,7 +52,9 @@ def bart(command: str, **arrays: np.ndarray) -> np.ndarray:
             Path(folder, f"{name}.hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n")
             array.astype("<c8").ravel("F").tofile(Path(folder, f"{name}.cfl"))
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-        subprocess.run(["bart", *command.split(), "out"], cwd=folder, check=True, capture_output=True, env=environment)
+        subprocess.run(
+            ["bart", *command.split(), "out"], cwd=folder, check=True, capture_output=True, env=environment
+        )
         shape = [int(n) for n in Path(folder, "out.hdr").read_text().splitlines()[1].split()]
         return np.fromfile(Path(folder, "out.cfl"), "<c8").reshape(shape, order="F").squeeze()
 
@@ -79,7 +86,9 @@ def sigpy_total_variation(problem: Problem, weight: float, steps: int = 300) -> 
         data = problem.gridded(samples)
     else:
         root, points = np.sqrt(problem.areas), problem.frequencies.astype(float)
-        forward = sigpy.linop.Multiply(root.shape, root) * sigpy.linop.NUFFT(shape, points, oversamp=2, width=6)
+        forward = sigpy.linop.Multiply(root.shape, root) * sigpy.linop.NUFFT(
+            shape, points, oversamp=2, width=6
+        )
         data = samples * root
     gradient: Any = sigpy.linop.FiniteDifference(shape)
     options = {"proxg": sigpy.prox.L1Reg(gradient.oshape, weight), "G": gradient, "show_pbar": False}

@@ -16,7 +16,16 @@ import numpy as np
 
 from jaxrecon import Frame, examples, reconstruct_image, sampling
 
-from .image_problems import SCANS, Doubling, bumps, far_from_edges, patterns, predicted, relative_error, texture
+from .image_problems import (
+    SCANS,
+    Doubling,
+    bumps,
+    far_from_edges,
+    patterns,
+    predicted,
+    relative_error,
+    texture,
+)
 from .image_rivals import Images, Problem, bart, pics, sigpy_total_variation
 from .timing import peak_memory, race, seconds, table
 
@@ -35,7 +44,11 @@ def best(score: Callable[[float], float], weight: float) -> float:
     for factor in (_STEP, 1 / _STEP):
         steps = 0
         while steps < _MOST_STEPS and (tried := score(weight * factor)) < lowest:
-            lowest, weight, steps = tried, weight * factor, steps + 1 if tried < 0.99 * lowest else _MOST_STEPS
+            lowest, weight, steps = (
+                tried,
+                weight * factor,
+                steps + 1 if tried < 0.99 * lowest else _MOST_STEPS,
+            )
         if steps:
             break
     return lowest
@@ -44,7 +57,9 @@ def best(score: Callable[[float], float], weight: float) -> float:
 def contest(problem: Problem, score: Callable[[Images], float], weight: float) -> list[float]:
     """Our score, then each peer's best."""
     ours = reconstruct_image(problem.frequencies, problem.samples, problem.size).values
-    return [score(np.asarray(ours))] + [best(lambda w, run=run: score(run(problem, w)), weight) for run in PEERS.values()]
+    return [score(np.asarray(ours))] + [
+        best(lambda w, run=run: score(run(problem, w)), weight) for run in PEERS.values()
+    ]
 
 
 def _marked(scores: list[float], digits: int) -> list[str]:
@@ -114,7 +129,9 @@ def speed(folder: Path) -> None:
         problem = Doubling(folder / f"{name}.npz").problem
         ours = functools.partial(reconstruct_image, problem.frequencies, problem.samples, problem.size)
         fixed = functools.partial(ours, method=ours().method)
-        times = race({"auto": ours, "fixed": fixed, "bart": functools.partial(pics, problem, "T", 0.002, 100)}, 3)
+        times = race(
+            {"auto": ours, "fixed": fixed, "bart": functools.partial(pics, problem, "T", 0.002, 100)}, 3
+        )
         rows.append([name, *(f"{t:.2f}" for t in times.values()), f"{times['auto'] / times['bart']:.2f}"])
     table("Seconds", ["", "Auto", "its EdgeAdaptive alone", "BART TV", "Auto over BART"], rows)
 
@@ -122,16 +139,28 @@ def speed(folder: Path) -> None:
 def growth() -> None:
     """Ten times the pixels."""
     bands = {m: sampling.cartesian(m).astype(np.float32) for m in (40, 128)}
-    samples = {m: examples.add_noise(examples.ellipses.samples(k), 40).astype(np.complex64) for m, k in bands.items()}
-    times = race({f"{4 * m}²": functools.partial(reconstruct_image, k, samples[m]) for m, k in bands.items()}, 3)
-    table("Growth", ["pixels", "s", "ratio"], [[n, f"{t:.2f}", f"{t / times['160²']:.1f}"] for n, t in times.items()])
+    samples = {
+        m: examples.add_noise(examples.ellipses.samples(k), 40).astype(np.complex64) for m, k in bands.items()
+    }
+    times = race(
+        {f"{4 * m}²": functools.partial(reconstruct_image, k, samples[m]) for m, k in bands.items()}, 3
+    )
+    table(
+        "Growth",
+        ["pixels", "s", "ratio"],
+        [[n, f"{t:.2f}", f"{t / times['160²']:.1f}"] for n, t in times.items()],
+    )
 
 
 def memory(folder: Path) -> None:
     """The whole radial scan with its 4 coils, to 512²."""
     scan = np.load(folder / "bottle_radial.npz")
     time = seconds(lambda: reconstruct_image(scan["frequencies"], scan["samples"], 512))
-    table("The whole radial scan, compilation included", ["s", "peak GB"], [[f"{time:.0f}", f"{peak_memory() / 1e9:.2f}"]])
+    table(
+        "The whole radial scan, compilation included",
+        ["s", "peak GB"],
+        [[f"{time:.0f}", f"{peak_memory() / 1e9:.2f}"]],
+    )
 
 
 def picture(folder: Path) -> None:
@@ -140,7 +169,11 @@ def picture(folder: Path) -> None:
 
     problem = Doubling(folder / "tubes.npz").problem
     run = functools.partial(reconstruct_image, problem.frequencies, problem.samples, problem.size)
-    images = {"plain Fourier": run(method=Frame()).values, "BART, TGV": pics(problem, "G", 0.001), "jaxrecon": run().values}
+    images = {
+        "plain Fourier": run(method=Frame()).values,
+        "BART, TGV": pics(problem, "G", 0.001),
+        "jaxrecon": run().values,
+    }
     figure = Figure(figsize=(10.5, 2.5), dpi=110, layout="constrained")
     for panel, (title, values) in zip(figure.subplots(1, 3), images.items(), strict=True):
         panel.imshow(abs(values[0, :104, 52:220]), cmap="gray", vmin=0, vmax=0.5 * problem.peak)

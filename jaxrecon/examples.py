@@ -12,7 +12,20 @@ from numpy.typing import ArrayLike
 from ._problem.phantom import Ellipse, Phantom, Polygon
 from ._problem.piecewise import Piecewise
 
-__all__ = ["Ellipse", "Phantom", "Polygon", "add_noise", "ellipses", "f1", "f2", "hard", "packet", "polygons", "random_image", "random_signal"]
+__all__ = [
+    "Ellipse",
+    "Phantom",
+    "Polygon",
+    "add_noise",
+    "ellipses",
+    "f1",
+    "f2",
+    "hard",
+    "packet",
+    "polygons",
+    "random_image",
+    "random_signal",
+]
 
 f1 = Piecewise([lambda x: np.sin(4 * np.pi * x), lambda x: np.sin(2 * np.pi * x)], [0.5])
 
@@ -74,7 +87,10 @@ def random_image(*, seed: int = 0) -> Phantom:
         return rng.choice([-1, 1]) * rng.uniform(0.2, 0.7)
 
     body = Ellipse(pair(-0.02, 0.02), pair(0.33, 0.45), rng.uniform(0, np.pi), 1.0, pair(-1, 1))
-    inner = [Ellipse(pair(-0.2, 0.2), pair(0.03, 0.14), rng.uniform(0, np.pi), step(), pair(-2, 2)) for _ in range(4)]
+    inner = [
+        Ellipse(pair(-0.2, 0.2), pair(0.03, 0.14), rng.uniform(0, np.pi), step(), pair(-2, 2))
+        for _ in range(4)
+    ]
     return Phantom([body, *inner, Polygon([pair(-0.25, 0.25) for _ in range(3)], step())])
 
 

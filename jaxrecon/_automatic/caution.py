@@ -36,7 +36,9 @@ def cautious(nodes: Nodes, band: Band, found: Standing) -> Nodes:
 def _doubt(band: Band, found: Standing, misfit: Bool[Array, " nodes"]) -> Float[Array, " nodes"]:
     """The blur to add to each node. The mean of a step whose place is uncertain is a blurred step."""
     nodes, few = found.outcome.nodes, found.weighting.independent < _FEW
-    vague = (few | (misfit & (nodes.lead != KINK))) * jnp.minimum(_VAGUE * found.outcome.findings.vagueness / 2, _VAGUEST)
+    vague = (few | (misfit & (nodes.lead != KINK))) * jnp.minimum(
+        _VAGUE * found.outcome.findings.vagueness / 2, _VAGUEST
+    )
     # Only nodes that explain the samples down to the noise can be told apart within a cell.
     cells = band.m * abs(nodes.position[:, None] - nodes.position[None, :])
     crowded = ((cells < _CROWDED) & nodes.free[None, :]).sum(axis=1) > 1

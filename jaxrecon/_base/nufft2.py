@@ -50,7 +50,9 @@ def to_grid(
         index, weights = _stencil(block[0], grids, taps)
         return table.at[index].add(weights[..., None] * block[1][:, None], mode="promise_in_bounds"), None
 
-    table, _ = jax.lax.scan(spread, jnp.zeros_like(values, shape=(grids[0] * grids[1], channels)), tuple(blocks))
+    table, _ = jax.lax.scan(
+        spread, jnp.zeros_like(values, shape=(grids[0] * grids[1], channels)), tuple(blocks)
+    )
     series = table.T.reshape(channels, *grids)
     for axis in (2, 1):
         series = jnp.roll(jnp.fft.ifft(series, axis=axis, norm="forward"), sizes[axis - 1] // 2, axis)

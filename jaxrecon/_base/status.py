@@ -151,7 +151,12 @@ def flag(bit: Status, condition: Bool[ArrayLike, "*shape"]) -> Int[Array, "*shap
     return jnp.where(condition, jnp.int32(bit), jnp.int32(0))
 
 
-def report(status: Int[ArrayLike, "*batch"], culprits: Mapping[Status, str] | None = None, messages: Mapping[Status, str] | None = None, items: str = "signals") -> None:
+def report(
+    status: Int[ArrayLike, "*batch"],
+    culprits: Mapping[Status, str] | None = None,
+    messages: Mapping[Status, str] | None = None,
+    items: str = "signals",
+) -> None:
     """Raise or warn if `status` is known. `culprits` says which entries set a bit; `messages` rewords some."""
     flags = concrete(status)
     if flags is None or not flags.any():

@@ -33,8 +33,12 @@ Axis = Annotated[
 ]
 Units = Annotated[Literal["cycles", "radians"], Option(help="Of the frequencies, per unit of x.")]
 Sign = Annotated[int, Option(metavar="-1|+1", help="Of the exponent in the file's Fourier transform.")]
-Magnitude = Annotated[Literal["linear", "db"] | None, Option(help="The samples are polar, with such magnitudes.")]
-Phase = Annotated[Literal["degrees", "radians"] | None, Option(help="The samples are polar, with such phases.")]
+Magnitude = Annotated[
+    Literal["linear", "db"] | None, Option(help="The samples are polar, with such magnitudes.")
+]
+Phase = Annotated[
+    Literal["degrees", "radians"] | None, Option(help="The samples are polar, with such phases.")
+]
 _METHODS = "auto, hybrid, published, filter, frame, polynomial, or a JSON file from `tune`."
 
 
@@ -76,7 +80,9 @@ def reconstruct(
     """Reconstruct each signal in a file, and write x, values and edges."""
     from . import setup
 
-    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase)
+    source = setup.Source(
+        path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase
+    )
     setup.start([path, Path(method)], output=output, plot=plot, points=points)
     from . import reconstruction
 
@@ -88,37 +94,65 @@ def reconstruct(
 
 @app.command()
 def image(
-    path: Annotated[Path, Argument(metavar="IN", help="ISMRMRD, fastMRI, BART, NIfTI, .npz, .npy, .mat or HDF5.")],
-    output: Annotated[Path, Option("--output", "-o", metavar="OUT", help="A .npz, .mat, .h5, .cfl, .nii or .nii.gz file.")],
-    trajectory: Annotated[Path | None, Option(metavar="FILE", help="The frequencies, for BART's samples or plain arrays.")] = None,
-    sensitivities: Annotated[Path | None, Option(metavar="FILE", help="The coils' maps, to make one image.")] = None,
+    path: Annotated[
+        Path, Argument(metavar="IN", help="ISMRMRD, fastMRI, BART, NIfTI, .npz, .npy, .mat or HDF5.")
+    ],
+    output: Annotated[
+        Path, Option("--output", "-o", metavar="OUT", help="A .npz, .mat, .h5, .cfl, .nii or .nii.gz file.")
+    ],
+    trajectory: Annotated[
+        Path | None, Option(metavar="FILE", help="The frequencies, for BART's samples or plain arrays.")
+    ] = None,
+    sensitivities: Annotated[
+        Path | None, Option(metavar="FILE", help="The coils' maps, to make one image.")
+    ] = None,
     size: Annotated[
-        str | None, Option(metavar="N[,N]", help="Pixels over the recon space. By default twice its matrix; for NIfTI, its own.")
+        str | None,
+        Option(
+            metavar="N[,N]",
+            help="Pixels over the recon space. By default twice its matrix; for NIfTI, its own.",
+        ),
     ] = None,
     plot: Plot = None,
-    method: Annotated[str, Option(metavar="NAME|FILE", help="auto, edge-adaptive, frame, or a JSON file.")] = "auto",
+    method: Annotated[
+        str, Option(metavar="NAME|FILE", help="auto, edge-adaptive, frame, or a JSON file.")
+    ] = "auto",
     noise: Noise = None,
-    real: Annotated[bool, Option("--real", help="The image is real, so half of the spectrum is enough.")] = False,
+    real: Annotated[
+        bool, Option("--real", help="The image is real, so half of the spectrum is enough.")
+    ] = False,
     trajectory_units: Annotated[
         Literal["fov", "recon-fov", "pixel", "radians", "per-metre", "radians-per-metre"] | None,
         Option(help="Of an ISMRMRD trajectory. By default the one that fits the header."),
     ] = None,
     samples: Annotated[str | None, Option(metavar="NAME", help="The array of the samples.")] = None,
     frequencies: Annotated[str | None, Option(metavar="NAME", help="That of the frequencies.")] = None,
-    fov: Annotated[str | None, Option(metavar="A[,B]", help="The field of view of plain arrays. By default 1.")] = None,
+    fov: Annotated[
+        str | None, Option(metavar="A[,B]", help="The field of view of plain arrays. By default 1.")
+    ] = None,
 ) -> int:
     """Reconstruct each image in a scanner's file, or take the ringing out of a NIfTI image."""
+    from .. import files
     from ..files._images import check_image_name
     from . import setup
 
     check_image_name(output)
     pixels = None if size is None else setup.parse_sides("--size", size, int)
-    options: dict[str, Any] = {"trajectory": trajectory, "trajectory_units": trajectory_units, "samples": samples, "frequencies": frequencies}
+    options: dict[str, Any] = {
+        "trajectory": trajectory,
+        "trajectory_units": trajectory_units,
+        "samples": samples,
+        "frequencies": frequencies,
+    }
     options["fov"] = None if fov is None else setup.parse_sides("--fov", fov, float)
-    setup.start([file for file in (path, trajectory, sensitivities, Path(method)) if file], output=output, plot=plot)
-    from . import images
+    setup.start(
+        [file for file in (path, trajectory, sensitivities, Path(method)) if file], output=output, plot=plot
+    )
+    with files.open_scan(path, **options) as scan:  # a bad file is refused before the library loads
+        maps = None if sensitivities is None else files.read_sensitivities(sensitivities, scan)
+        from . import images
 
-    return images.run(path, output, options, sensitivities, pixels, setup.choose_method(method, noise), real, plot)
+        return images.run(scan, path, output, maps, pixels, setup.choose_method(method, noise), real, plot)
 
 
 @app.command()
@@ -142,7 +176,9 @@ def edges(
     """Find the jumps and kinks of each signal, and print them."""
     from . import setup
 
-    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase)
+    source = setup.Source(
+        path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase
+    )
     setup.start([path], plot=plot)
     from . import jobs
 
@@ -187,7 +223,9 @@ def tune(
     """Tune a method on the signals in a file, with or without their true values."""
     from . import setup
 
-    source = setup.Source(path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase)
+    source = setup.Source(
+        path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase
+    )
     plot = plot or output.parent / f"{output.stem}.png"
     setup.start([path, Path(method)], output=output, plot=plot)
     from . import jobs

@@ -83,43 +83,62 @@ class _Job:
 
 
 def run(
+    scan: files.Scan,
     path: Path,
     output: Path,
-    options: dict[str, Any],
-    sensitivities: Path | None,
+    maps: np.ndarray | None,
     size: tuple[int, int] | None,
     method: Method,
     real: bool,
     plot: Path | None,
 ) -> int:
-    """Write the images, and return the exit code. `options` are those of `open_scan`."""
-    with files.open_scan(path, **options) as scan:
-        maps = None if sensitivities is None else files.read_sensitivities(sensitivities, scan)
-        job = _Job(scan, size or scan.size, real or scan.real, maps)
-        if not all(1 / _WIDEST_VIEW <= fov / view <= _WIDEST_VIEW for fov, view in zip(scan.fov, scan.view, strict=True)):
-            raise InputError(f"{path} has a recon space of {scan.view} in an encoded one of {scan.fov}: check its header.")
-        check_size("The image of all channels", (scan.channels, *job.shape), "give a smaller --size", _MOST_WORKING_ENTRIES)
-        samples = scan[(0,) * len(scan.batch)].samples
-        settings = {"method": describe(method), "fov": scan.fov, "real": job.real, "batch_axes": scan._layout.axes, "notes": scan.notes}
-        status, pictured = np.zeros(scan.batch, np.int32), None
-        # The first axis runs fastest, so that a volume is read once for all of its slices.
-        order = [index[::-1] for index in np.ndindex(scan.batch[::-1])]
-        middle = tuple(count // 2 * (axis == 0) for axis, count in enumerate(scan.batch))
-        with writing_images(output, job.extent(samples.real.dtype if job.real else samples.dtype), settings) as put:
-            for index in track(order, "Reconstructing", None):
-                arrays = job.arrays(index, method)
-                put(index, arrays)
-                status[index] = arrays["status"]
-                if not arrays["status"] & Status.ERROR and (pictured is None or index == middle):
-                    pictured = index, arrays
-            code = announce(status, messages=MESSAGES, item="slice")
-        for note in scan.notes:
-            say(f"note: {note}")
-        count = math.prod(scan.batch)
-        print(plain(f"Wrote {output}: {count} image{'s' * (count > 1)} of {job.size[0]} by {job.size[1]} pixels."))
-        if plot is not None and pictured is not None:
-            index, arrays = pictured
-            title = plain(path.name) + (f", slice {label(index)}" if index else "")
-            fourier = job.arrays(index, Frame())["magnitude"]
-            plots.images(plot, title, fourier, arrays["magnitude"], arrays["edges"], scan.view, scan._layout.upwards)
+    """Write the images of the scan in `path`, and return the exit code."""
+    job = _Job(scan, size or scan.size, real or scan.real, maps)
+    if not all(
+        1 / _WIDEST_VIEW <= fov / view <= _WIDEST_VIEW for fov, view in zip(scan.fov, scan.view, strict=True)
+    ):
+        raise InputError(
+            f"{path} has a recon space of {scan.view} in an encoded one of {scan.fov}: check its header."
+        )
+    check_size(
+        "The image of all channels",
+        (scan.channels, *job.shape),
+        "give a smaller --size",
+        _MOST_WORKING_ENTRIES,
+    )
+    samples = scan[(0,) * len(scan.batch)].samples
+    settings = {
+        "method": describe(method),
+        "fov": scan.fov,
+        "real": job.real,
+        "batch_axes": scan._layout.axes,
+        "notes": scan.notes,
+    }
+    status, pictured = np.zeros(scan.batch, np.int32), None
+    # The first axis runs fastest, so that a volume is read once for all of its slices.
+    order = [index[::-1] for index in np.ndindex(scan.batch[::-1])]
+    middle = tuple(count // 2 * (axis == 0) for axis, count in enumerate(scan.batch))
+    with writing_images(
+        output, job.extent(samples.real.dtype if job.real else samples.dtype), settings
+    ) as put:
+        for index in track(order, "Reconstructing", None):
+            arrays = job.arrays(index, method)
+            put(index, arrays)
+            status[index] = arrays["status"]
+            if not arrays["status"] & Status.ERROR and (pictured is None or index == middle):
+                pictured = index, arrays
+        code = announce(status, messages=MESSAGES, item="slice")
+    for note in scan.notes:
+        say(f"note: {note}")
+    count = math.prod(scan.batch)
+    print(
+        plain(f"Wrote {output}: {count} image{'s' * (count > 1)} of {job.size[0]} by {job.size[1]} pixels.")
+    )
+    if plot is not None and pictured is not None:
+        index, arrays = pictured
+        title = plain(path.name) + (f", slice {label(index)}" if index else "")
+        fourier = job.arrays(index, Frame())["magnitude"]
+        plots.images(
+            plot, title, fourier, arrays["magnitude"], arrays["edges"], scan.view, scan._layout.upwards
+        )
     return code

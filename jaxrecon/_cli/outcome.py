@@ -17,7 +17,12 @@ def label(index: tuple[int, ...] | np.ndarray) -> str:
     return str(index[0]) if len(index) == 1 else str([int(i) for i in index])
 
 
-def announce(status: Int[np.ndarray, "*batch"], culprits: Mapping[Status, str] | None = None, messages: Mapping[Status, str] | None = None, item: str = "signal") -> int:
+def announce(
+    status: Int[np.ndarray, "*batch"],
+    culprits: Mapping[Status, str] | None = None,
+    messages: Mapping[Status, str] | None = None,
+    item: str = "signal",
+) -> int:
     """One line for each bit that is set. Returns the exit code, and raises if all signals failed."""
     failed = status & Status.ERROR != 0
     if failed.all():

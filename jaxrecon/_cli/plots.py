@@ -82,7 +82,13 @@ def losses(path: Path, values: np.ndarray, name: str) -> None:
     _save(figure, path)
 
 
-def comparison(path: Path, x: np.ndarray, truth: np.ndarray, curves: Mapping[str, np.ndarray], pictures: Mapping[str, np.ndarray]) -> None:
+def comparison(
+    path: Path,
+    x: np.ndarray,
+    truth: np.ndarray,
+    curves: Mapping[str, np.ndarray],
+    pictures: Mapping[str, np.ndarray],
+) -> None:
     """The first and the last curve, the pointwise errors of all, and two images."""
     figure, (left, right, *below) = _figure(2, 2, 11, 8.4, shared=False)
     for panel, (name, picture) in zip(below, pictures.items(), strict=True):
@@ -102,7 +108,13 @@ def comparison(path: Path, x: np.ndarray, truth: np.ndarray, curves: Mapping[str
 
 
 def images(
-    path: Path, title: str, fourier: np.ndarray, ours: np.ndarray, edges: np.ndarray, sides: tuple[float, float], upwards: bool
+    path: Path,
+    title: str,
+    fourier: np.ndarray,
+    ours: np.ndarray,
+    edges: np.ndarray,
+    sides: tuple[float, float],
+    upwards: bool,
 ) -> None:
     """The plain magnitude and ours, their difference and the edges. `upwards` is as in `Layout`."""
     width, height = sides if upwards else sides[::-1]
@@ -115,7 +127,9 @@ def images(
         "edges": (edges, "gray_r", 0, 1),
     }
     for panel, (name, (image, colours, low, high)) in zip(axes, panels.items(), strict=True):
-        panel.imshow(image.T[::-1] if upwards else image, colours, vmin=low, vmax=high, extent=(0, width, 0, height))
+        panel.imshow(
+            image.T[::-1] if upwards else image, colours, vmin=low, vmax=high, extent=(0, width, 0, height)
+        )
         panel.set_title(name)
         panel.set_axis_off()
     figure.suptitle(title, parse_math=False)

@@ -128,7 +128,9 @@ def start(
 def _files_of(path: Path) -> Sequence[Path]:
     """All that an output of this name consists of."""
     suffix = path.suffix.lower()
-    return pair(path) if suffix == ".cfl" else (path, companion(path)) if suffix in (".csv", ".tsv") else (path,)
+    return (
+        pair(path) if suffix == ".cfl" else (path, companion(path)) if suffix in (".csv", ".tsv") else (path,)
+    )
 
 
 def trim(cache: Path, most: int) -> None:

@@ -43,7 +43,12 @@ class Gathered(NamedTuple):
 
 
 def gather_image(
-    frequencies: Numbers, samples: Numbers, shape: Any, fov: Numbers, weights: Numbers | None, maps: Numbers | None
+    frequencies: Numbers,
+    samples: Numbers,
+    shape: Any,
+    fov: Numbers,
+    weights: Numbers | None,
+    maps: Numbers | None,
 ) -> Gathered:
     """Check the shapes, and choose the working grid."""
     k = _pairs(frequencies)
@@ -52,7 +57,9 @@ def gather_image(
         raise InputError(f"`fov` has shape {sides.shape}: give one number, or one for each axis.")
     w = np.ones(len(k)) if weights is None else as_array("weights", weights)
     if w.shape not in (y.shape[-1:], y.shape[-2:], y.shape):
-        raise InputError(f"`weights` has shape {w.shape}: give one per frequency, {(len(k),)}, or one per sample.")
+        raise InputError(
+            f"`weights` has shape {w.shape}: give one per frequency, {(len(k),)}, or one per sample."
+        )
     channels = y.shape[-2] if y.ndim > 1 else 1
     maps = None if maps is None else as_array("sensitivities", maps, complex_ok=True)
     if maps is not None and (maps.ndim != 3 or len(maps) != channels or 0 in maps.shape):

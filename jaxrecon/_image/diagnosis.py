@@ -56,7 +56,9 @@ def pattern_doubts(scanner: Scanner, channels: int) -> Int[Array, ""]:
     pattern = jax.lax.stop_gradient(scanner.pattern)
     k, kept, size = pattern.frequencies, pattern.areas > 0, pattern.grid.size
     cell = jnp.floor(k + 0.501).astype(int)
-    covered = jnp.zeros(size, k.dtype).at[cell[:, 0] % size[0], cell[:, 1] % size[1]].max(kept.astype(k.dtype))
+    covered = (
+        jnp.zeros(size, k.dtype).at[cell[:, 0] % size[0], cell[:, 1] % size[1]].max(kept.astype(k.dtype))
+    )
     if scanner.real:
         covered = jnp.maximum(covered, jnp.roll(covered[::-1, ::-1], (1, 1), (0, 1)))
     down, across = (np.minimum(np.arange(n), n - np.arange(n)).astype(k.dtype) for n in size)
@@ -65,7 +67,9 @@ def pattern_doubts(scanner: Scanner, channels: int) -> Int[Array, ""]:
     above, below = (jnp.maximum(side * k, 0).max(axis=0) for side in (1, -1))
     reach = jnp.maximum(above, below)
     one_sided = (jnp.minimum(above, below) < _LOPSIDED * reach).any() & (not scanner.real)
-    centre = (down[:, None] <= jnp.minimum(_CENTRE, reach[0])) & (across[None] <= jnp.minimum(_CENTRE, reach[1]))
+    centre = (down[:, None] <= jnp.minimum(_CENTRE, reach[0])) & (
+        across[None] <= jnp.minimum(_CENTRE, reach[1])
+    )
     wide = coils * (covered * centre).sum() < _BARE_CENTRE * centre.sum(dtype=k.dtype)
     narrow = (reach.max() < _FEW_CYCLES) & (kept.sum(dtype=k.dtype) > _CROWD * covered.sum())
 
@@ -104,7 +108,9 @@ def _lies_outside(scan: Scan, misfit: Samples) -> Bool[Array, ""]:
     pattern = scan.pattern
     cycles = pattern.frequencies * (2 / _COARSE)
     taper = jnp.maximum(1 - 4 * power(cycles).sum(axis=1), 0) ** 2
-    picture = power(nufft2.to_grid(cycles, misfit * pattern.weights * taper[None], (_COARSE, _COARSE))).sum(axis=0)
+    picture = power(nufft2.to_grid(cycles, misfit * pattern.weights * taper[None], (_COARSE, _COARSE))).sum(
+        axis=0
+    )
     quarter = _COARSE // 4
     return _OUTSIDE * picture.mean() > picture[quarter + 1 : -quarter, quarter + 1 : -quarter].mean()
 
@@ -113,5 +119,7 @@ def edge_map(images: Images, pixel: Float[Array, " 2"]) -> Float[Array, "m0 m1"]
     """From 0 where an image of rms 1 keeps to its local slope, to 1 where it jumps."""
     brightness = blurred(power(images).sum(axis=0, keepdims=True) + 0j, _EDGE_REACH, pixel).real
     half = _EDGE**2 + _BRIGHT_EDGE**2 * brightness
-    estimate = with_new_slope(Estimate(images, jnp.stack([0 * images] * 2)), jnp.sqrt(half), _EDGE_REACH, pixel)
+    estimate = with_new_slope(
+        Estimate(images, jnp.stack([0 * images] * 2)), jnp.sqrt(half), _EDGE_REACH, pixel
+    )
     return 1 - 1 / (1 + (structure(estimate.detail(pixel)).trace / half)[0] ** 2)

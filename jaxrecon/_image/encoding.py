@@ -107,7 +107,9 @@ class OffLattice(Encoding):
     def __init__(self, pattern: Pattern):
         size, self.pattern = pattern.grid.size, pattern
         weights = (pattern.weights * power(pattern.response)).astype(pattern.response.dtype)
-        spread = nufft2.to_grid(pattern.cycles, weights, (2 * size[0] + 1, 2 * size[1] + 1)) / np.prod(size).item()
+        spread = (
+            nufft2.to_grid(pattern.cycles, weights, (2 * size[0] + 1, 2 * size[1] + 1)) / np.prod(size).item()
+        )
         padding = [(0, 0), *((0, fast_size(2 * n + 1) - 2 * n - 1) for n in size)]
         self.kernel = jnp.fft.fft2(jnp.roll(jnp.pad(spread, padding), (-size[0], -size[1]), (1, 2))).real
         # The diagonal is the spectrum of the nearest circulant matrix (T. Chan).

@@ -60,10 +60,13 @@ def gauge(scan: Scan) -> Gauge:
     # The prior's pull on each pixel is what the samples ask for there and do not get.
     pulls = jnp.concatenate([outflow(weights.times(fit.detail(pixel)), pixel) for fit in (pilot, probe)])
     rates = squared_rates(pulls.shape[1:], pixel).sum(axis=0)
-    above_low, above_middle, top = (jnp.exp(-safe_divide(start**6, rates**3)) * (rates > 0) for start in _BANDS)
+    above_low, above_middle, top = (
+        jnp.exp(-safe_divide(start**6, rates**3)) * (rates > 0) for start in _BANDS
+    )
     regions = jnp.concatenate([jnp.ones_like(rates), _object(pilot.images, pixel)])
     (low, low_in_object), (middle, middle_in_object), (high, high_in_object) = (
-        _ratios(filtered(pulls, band), regions) for band in (above_low - above_middle, above_middle - top, top)
+        _ratios(filtered(pulls, band), regions)
+        for band in (above_low - above_middle, above_middle - top, top)
     )
     quiet, in_object = (middle + high) / 2, (middle_in_object + high_in_object) / 2
 
@@ -84,7 +87,9 @@ def _pilot(system: System) -> tuple[Estimate, Tensor]:
     contrasts = jnp.geomspace(*_CONTRASTS, _ROUNDS, dtype=system.pixel.dtype)
 
     def next_round(index: Int[Array, ""], old: tuple[Estimate, Tensor]) -> tuple[Estimate, Tensor]:
-        estimate = with_new_slope(old[0], jnp.maximum(contrasts[index], _LEAST_TOLERANCE), _REACH, system.pixel)
+        estimate = with_new_slope(
+            old[0], jnp.maximum(contrasts[index], _LEAST_TOLERANCE), _REACH, system.pixel
+        )
         tensor = spread(structure(estimate.detail(system.pixel)), _BLUR, system.pixel)
         weights = tensor.inverse_power(contrasts[index] ** 2, 1)
         weights = weights.scaled(2 * _STRENGTH / weights.trace.mean())

@@ -63,7 +63,9 @@ class Grid:
 
     def blocks(self, image: Inexact[Array, "*batch m0 m1"]) -> Inexact[Array, "*batch n0 n1 within"]:
         """The working pixels within each of the caller's. One that straddles the border wraps around."""
-        shifts = [factor // 2 * (1 - pixels % 2) for factor, pixels in zip(self.factors, self.shape, strict=True)]
+        shifts = [
+            factor // 2 * (1 - pixels % 2) for factor, pixels in zip(self.factors, self.shape, strict=True)
+        ]
         image, batch = jnp.roll(image, shifts, (-2, -1)), image.shape[:-2]
         image = image.reshape(*batch, self.shape[0], self.factors[0], self.shape[1], self.factors[1])
         return image.swapaxes(-3, -2).reshape(*batch, *self.shape, -1)

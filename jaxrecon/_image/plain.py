@@ -24,4 +24,6 @@ def least_squares(system: System, modes: Int[ArrayLike, ""] | None) -> Images:
     def matrix(images: Images) -> Images:
         return system.encoding.normal(images) + system.encoding.filtered(images, ridge)
 
-    return conjugate_gradients(matrix, lambda images: system.encoding.filtered(images, preconditioner), system.right, _STEPS)
+    return conjugate_gradients(
+        matrix, lambda images: system.encoding.filtered(images, preconditioner), system.right, _STEPS
+    )

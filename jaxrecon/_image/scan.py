@@ -100,7 +100,9 @@ def _resampled(maps: Complex[Array, "channels s0 s1"], grid: Grid) -> Images:
     return maps
 
 
-def _cubic(places: Float[np.ndarray, " p"], count: int) -> tuple[Int[np.ndarray, "p 4"], Float[np.ndarray, "p 4"]]:
+def _cubic(
+    places: Float[np.ndarray, " p"], count: int
+) -> tuple[Int[np.ndarray, "p 4"], Float[np.ndarray, "p 4"]]:
     """The neighbours of each place among `count` points, and their Lagrange weights."""
     taps = min(count, 4)
     first = np.clip(np.floor(places).astype(int) - (taps - 1) // 2, 0, count - taps)

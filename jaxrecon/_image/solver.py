@@ -96,9 +96,11 @@ def conjugate_gradients(matrix: Linear, preconditioner: Linear, right: Images, s
     """So many steps from 0."""
 
     converged = epsilon(right) ** 2 * right.size  # next to an image of rms 1
-    
+
     @jax.checkpoint
-    def step(state: tuple[Images, Images, Images, Array], _: None) -> tuple[tuple[Images, Images, Images, Array], None]:
+    def step(
+        state: tuple[Images, Images, Images, Array], _: None
+    ) -> tuple[tuple[Images, Images, Images, Array], None]:
         solution, residual, direction, before = state
         downhill = preconditioner(residual)
         now = _inner(residual, downhill)

@@ -80,7 +80,9 @@ class Polygon:
 
     def covers(self, x: Float[np.ndarray, "... 2"]) -> Bool[np.ndarray, "..."]:
         """Which points lie inside: those that the sides wind around."""
-        turns = sum(np.arctan2(_cross(a - x, b - x), ((a - x) * (b - x)).sum(axis=-1)) for a, b in self._sides)
+        turns = sum(
+            np.arctan2(_cross(a - x, b - x), ((a - x) * (b - x)).sum(axis=-1)) for a, b in self._sides
+        )
         return np.greater(turns, np.pi)
 
     def shade(self, x: Float[np.ndarray, "... 2"]) -> Inexact[np.ndarray, "..."]:

@@ -42,7 +42,9 @@ def open_archive(path: Path, single: bool = False) -> Iterator[Archive | None]:
     with contextlib.ExitStack() as stack:
         with reading(path):
             if head.startswith(_NPY) and not single:
-                raise InputError(f"{path} holds one array: use numpy.savez(path, frequencies=..., samples=...).")
+                raise InputError(
+                    f"{path} holds one array: use numpy.savez(path, frequencies=..., samples=...)."
+                )
             if is_hdf5(path):
                 archive = open_hdf5(path, stack, matlab=head.startswith(b"MATLAB"))
             elif head.startswith(b"PK\x03\x04") or (suffix == ".npz" and not head.startswith(_NPY)):

@@ -11,7 +11,17 @@ from jaxtyping import Complex, Float
 
 from .._base.errors import InputError
 from ._disk import reading, replacing
-from ._scan import Index, Layout, Scan, Slice, cartesian_slice, check_extent, stacked, twice_the_band, whole_frequencies
+from ._scan import (
+    Index,
+    Layout,
+    Scan,
+    Slice,
+    cartesian_slice,
+    check_extent,
+    stacked,
+    twice_the_band,
+    whole_frequencies,
+)
 
 AXES = (
     *("read", "phase 1", "phase 2", "coil", "map", "contrast", "coefficient", "coefficient 2", "iteration"),
@@ -31,7 +41,9 @@ def pair(path: Path) -> tuple[Path, Path]:
 
 def is_bart(path: Path) -> bool:
     """Whether the name is that of a pair."""
-    return path.suffix.lower() in (".cfl", ".hdr") or bool(path.name and not path.is_file() and any(p.exists() for p in pair(path)))
+    return path.suffix.lower() in (".cfl", ".hdr") or bool(
+        path.name and not path.is_file() and any(p.exists() for p in pair(path))
+    )
 
 
 def read_array(path: Path) -> Complex[np.ndarray, "*axes"]:
@@ -44,7 +56,9 @@ def read_array(path: Path) -> Complex[np.ndarray, "*axes"]:
         raise InputError(f"{header} is no header of BART: it needs sizes on the line after '# Dimensions'.")
     with reading(data):
         if data.stat().st_size != 8 * math.prod(shape):
-            raise InputError(f"{data} has {data.stat().st_size:,} bytes, which does not fit the sizes in {header}.")
+            raise InputError(
+                f"{data} has {data.stat().st_size:,} bytes, which does not fit the sizes in {header}."
+            )
         return np.memmap(data, "<c8", "r", shape=(*shape, *[1] * len(AXES))[: len(AXES)], order="F")
 
 
@@ -62,7 +76,10 @@ def writing_array(path: Path, shape: tuple[int, ...]) -> Iterator[Complex[np.nda
 def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Scan:
     """Cartesian samples, or those of a trajectory in cycles per field of view."""
     data = read_array(path)
-    used = sorted((axis for axis in range(_COIL + 1, len(AXES)) if data.shape[axis] > 1), key=lambda axis: axis != _SLICE)
+    used = sorted(
+        (axis for axis in range(_COIL + 1, len(AXES)) if data.shape[axis] > 1),
+        key=lambda axis: axis != _SLICE,
+    )
     batch, names = tuple(data.shape[axis] for axis in used), tuple(AXES[axis] for axis in used)
     channels, space = data.shape[_COIL], tuple(axis for axis in range(3) if data.shape[axis] > 1)
     check_extent(path, batch, channels, tuple(data.shape[axis] for axis in space))
@@ -75,14 +92,18 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Sc
 
     if trajectory is None and len(space) == 2:
         shape, layout = (data.shape[space[0]], data.shape[space[1]]), Layout(names, (space[0], space[1]))
-        _check_is_cartesian(path, block(data, (0,) * len(batch)).reshape(channels, *shape), data.shape[0] == 1)
+        _check_is_cartesian(
+            path, block(data, (0,) * len(batch)).reshape(channels, *shape), data.shape[0] == 1
+        )
 
         def read(index: Index) -> Slice:
             return cartesian_slice(block(data, index).reshape(channels, *shape), _UNIT)
 
         return Scan(batch, channels, _UNIT, _UNIT, (2 * shape[0], 2 * shape[1]), read, _layout=layout)
     if trajectory is None and len(space) < 2:
-        raise InputError(f"{path} has the sizes {data.shape[:4]}, which make no image: give its --trajectory.")
+        raise InputError(
+            f"{path} has the sizes {data.shape[:4]}, which make no image: give its --trajectory."
+        )
     if trajectory is not None:
         _check_fits(path, data.shape, trajectory.shape)
 
@@ -105,7 +126,15 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Sc
         return Scan(batch, channels, _UNIT, _UNIT, size, read_flat, _layout=Layout(names))
     stack, read_plane = stacked(path, points, batch)
     size, layout = twice_the_band(path, stack.cycles), Layout(("depth", *names), stack.plane)
-    return Scan((len(stack.samples), *batch), channels, _UNIT, _UNIT, size, lambda i: Slice(*read_plane(i)), _layout=layout)
+    return Scan(
+        (len(stack.samples), *batch),
+        channels,
+        _UNIT,
+        _UNIT,
+        size,
+        lambda i: Slice(*read_plane(i)),
+        _layout=layout,
+    )
 
 
 def _check_fits(path: Path, data: tuple[int, ...], trajectory: tuple[int, ...]) -> None:
@@ -117,7 +146,9 @@ def _check_fits(path: Path, data: tuple[int, ...], trajectory: tuple[int, ...]) 
         )
 
 
-def _check_is_cartesian(path: Path, array: Complex[np.ndarray, "channels n0 n1"], may_be_spokes: bool) -> None:
+def _check_is_cartesian(
+    path: Path, array: Complex[np.ndarray, "channels n0 n1"], may_be_spokes: bool
+) -> None:
     """Spokes all pass through frequency 0, so each is as strong as the rest, as no Cartesian line is."""
     powers = np.nan_to_num(abs(array.astype(complex)) ** 2).sum(axis=0)
     lines = powers.sum(axis=0)

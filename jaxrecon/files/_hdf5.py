@@ -49,7 +49,11 @@ def _own_path(file: Any, name: str) -> str | None:
             continue
         link = file.get(posixpath.join(here, part), getlink=True)
         if isinstance(link, h5py.SoftLink):
-            here, ahead, links = "/" if link.path.startswith("/") else here, link.path.split("/") + ahead, links + 1
+            here, ahead, links = (
+                "/" if link.path.startswith("/") else here,
+                link.path.split("/") + ahead,
+                links + 1,
+            )
         elif isinstance(link, h5py.HardLink):
             here = posixpath.join(here, part)
         else:
@@ -65,7 +69,9 @@ def checked(dataset: Any, label: str) -> Any:
         raise InputError(f"{label} keeps its data in other files: copy it into this one.")
     if dataset.shape is None:
         raise InputError(f"{label} is empty.")
-    chunks = dataset.chunks and math.prod(-(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True))
+    chunks = dataset.chunks and math.prod(
+        -(-n // c) for n, c in zip(dataset.shape, dataset.chunks, strict=True)
+    )
     # HDF5 would make up zeros for chunks that are missing, however many are declared.
     unallocated = dataset.size and dataset.id.get_space_status() != h5py.h5d.SPACE_STATUS_ALLOCATED
     if unallocated and (chunks is None or dataset.id.get_num_chunks() < chunks):

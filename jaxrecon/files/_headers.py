@@ -48,7 +48,9 @@ def matches(header: Sequence[str], name: str) -> list[int]:
     names = _ALIASES.get(name, (plain(name),))
     exact = [] if name in _ALIASES else [i for i, cell in enumerate(header) if cell == name]
     named = [i for i, cell in enumerate(header) if cell and plain(cell) in names]
-    bracketed = [i for i, cell in enumerate(header) if name in ("real", "imag") and f"({name})" in cell.casefold()]
+    bracketed = [
+        i for i, cell in enumerate(header) if name in ("real", "imag") and f"({name})" in cell.casefold()
+    ]
     return exact or named or bracketed
 
 
@@ -70,7 +72,10 @@ def frequency_unit(title: str) -> str | None:
 def are_units(cells: Sequence[str]) -> bool:
     """Whether a row under the header gives units."""
     known = _OTHER_UNITS | _DEGREES | _RADIANS
-    return any(frequency_unit(cell) or cell.casefold() in known or re.fullmatch(r"[(\[].*[)\]]", cell) for cell in cells)
+    return any(
+        frequency_unit(cell) or cell.casefold() in known or re.fullmatch(r"[(\[].*[)\]]", cell)
+        for cell in cells
+    )
 
 
 class Options(NamedTuple):
@@ -104,7 +109,12 @@ class Polar(NamedTuple):
 
     @classmethod
     def of(
-        cls, path: Path, titles: Sequence[str], stated: Options | None, magnitude: str | None, phase: str | None
+        cls,
+        path: Path,
+        titles: Sequence[str],
+        stated: Options | None,
+        magnitude: str | None,
+        phase: str | None,
     ) -> "Polar | None":
         """None for real and imaginary parts. The caller's word counts before the file's."""
         roles = [role_of(title) for title in titles]
@@ -122,7 +132,9 @@ class Polar(NamedTuple):
                 f"{path} does not say what unit the phase {quoted(titles[not swapped])} is in: "
                 "give --phase degrees or --phase radians."
             )
-        in_decibels = any(word.startswith(("db", "logmag")) for word in size) or (stated and stated.form == "db")
+        in_decibels = any(word.startswith(("db", "logmag")) for word in size) or (
+            stated and stated.form == "db"
+        )
         return cls(magnitude or ("db" if in_decibels else "linear"), phase, swapped)
 
     def to_complex(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:

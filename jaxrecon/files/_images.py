@@ -46,14 +46,18 @@ class Extent:
 def check_image_name(path: Path) -> None:
     """Raise unless the name says which format to write."""
     if not (is_nifti(path) or path.suffix.lower() in (".npz", ".mat", ".cfl", *HDF5_SUFFIXES)):
-        raise InputError(f"The name {path} does not say which format to write: end it in .npz, .mat, .h5, .cfl, .nii or .nii.gz.")
+        raise InputError(
+            f"The name {path} does not say which format to write: end it in .npz, .mat, .h5, .cfl, .nii or .nii.gz."
+        )
 
 
 def image_arrays(image: "Image") -> dict[str, np.ndarray]:
     """All of an image but its axes. `Auto`'s choices are named chosen_smoothing and so on."""
     arrays = {name: getattr(image, name) for name in ("values", "magnitude", "edges", "status", "residual")}
     if image.noise is not None:
-        arrays |= {"noise": image.noise} | {f"chosen_{name}": getattr(image.method, name) for name in image.method.tunable}
+        arrays |= {"noise": image.noise} | {
+            f"chosen_{name}": getattr(image.method, name) for name in image.method.tunable
+        }
     return {name: np.asarray(array) for name, array in arrays.items()}
 
 
@@ -74,7 +78,9 @@ def write_image(path: PathLike, image: "Image", **settings: Any) -> None:
             put(index, {name: array[index] for name, array in arrays.items()})
 
 
-def writing_images(path: Path, extent: Extent, settings: Mapping[str, Any]) -> contextlib.AbstractContextManager[Put]:
+def writing_images(
+    path: Path, extent: Extent, settings: Mapping[str, Any]
+) -> contextlib.AbstractContextManager[Put]:
     """A function that takes the arrays of one image. The file appears when the block ends without an error."""
     check_image_name(path)
     if is_nifti(path):
@@ -115,7 +121,9 @@ def _cfl(path: Path, extent: Extent) -> Iterator[Put]:
 @contextlib.contextmanager
 def _nifti(path: Path, extent: Extent) -> Iterator[Put]:
     """An image that came from NIfTI keeps its sign or its phase."""
-    check_size(f"The result for {path}", (*extent.batch, *extent.pixels), "give a smaller --size, or write .h5")
+    check_size(
+        f"The result for {path}", (*extent.batch, *extent.pixels), "give a smaller --size, or write .h5"
+    )
     name = "magnitude" if extent.layout.nifti is None else "values"
     is_complex = name == "values" and np.dtype(extent.dtype).kind == "c"
     images = np.empty((*extent.batch, *extent.pixels), np.complex64 if is_complex else np.float32)

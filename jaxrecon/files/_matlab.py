@@ -68,7 +68,11 @@ def _parts(path: Path) -> Iterator[tuple[Any, Callable[[], Any], int]]:
             start = zlib.decompressobj().decompress(start[_TAG:], _PEEK) if kind == _COMPRESSED else start
             _, unpacked, _, _, flags = struct.unpack(order + "5I", start[:20])
             if flags & 0xFF != _OPAQUE:
-                yield io.BytesIO(header + start[: _TAG + unpacked]), functools.partial(alone, offset, _TAG + size), unpacked
+                yield (
+                    io.BytesIO(header + start[: _TAG + unpacked]),
+                    functools.partial(alone, offset, _TAG + size),
+                    unpacked,
+                )
             file.seek(offset + _TAG + size)
 
 

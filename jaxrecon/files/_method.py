@@ -37,7 +37,9 @@ def describe(method: "Method") -> dict[str, Any]:
             f"`method` is {method!r}, which is not a method: give the path first, then the method."
         )
     values = {
-        name: np.asarray(value).tolist() for name, value in settings(method.as_stored()).items() if value is not None
+        name: np.asarray(value).tolist()
+        for name, value in settings(method.as_stored()).items()
+        if value is not None
     }
     return {"format": _FORMAT, "version": _VERSION, "method": type(method).__name__, "settings": values}
 

@@ -38,7 +38,10 @@ class _Readouts:
         self.imaging = np.flatnonzero(imaging & (self.heads["encoding_space_ref"] == space))
         self.left_out = int(imaging.sum()) - len(self.imaging)
         self.encoding = Encoding.of(path, checked(group["xml"], f"The header of {path}"), space)
-        self.channels, self.dimensions = self._common("active_channels"), self._common("trajectory_dimensions")
+        self.channels, self.dimensions = (
+            self._common("active_channels"),
+            self._common("trajectory_dimensions"),
+        )
 
     def flagged(self, *flags: int) -> Bool[np.ndarray, " records"]:
         """Which records have any of these flags."""
@@ -50,7 +53,9 @@ class _Readouts:
             raise InputError(f"The readouts of {self.path} differ in {field}, {values[:4]}: split the file.")
         return int(values[0])
 
-    def read(self, numbers: Int[np.ndarray, " r"]) -> tuple[Float[np.ndarray, "n 6"], Complex[np.ndarray, "channels n"]]:
+    def read(
+        self, numbers: Int[np.ndarray, " r"]
+    ) -> tuple[Float[np.ndarray, "n 6"], Complex[np.ndarray, "channels n"]]:
         """The samples that are not discarded. For each: its counters from frequency 0, then its trajectory."""
         total = int(self.heads["number_of_samples"][numbers].sum(dtype=np.int64))
         check_size(f"One image in {self.path}", (self.channels, total), "split the file", MAX_SLICE_ENTRIES)
@@ -58,17 +63,26 @@ class _Readouts:
         with reading(self.path):
             for number, record in zip(numbers, self.records[numbers], strict=True):
                 head, count = self.heads[number], int(self.heads[number]["number_of_samples"])
-                if len(record["data"]) != 2 * self.channels * count or len(record["traj"]) != int(head["trajectory_dimensions"]) * count:
-                    raise InputError(f"Readout {number} of {self.path} is not as long as it declares: the file is damaged.")
+                if (
+                    len(record["data"]) != 2 * self.channels * count
+                    or len(record["traj"]) != int(head["trajectory_dimensions"]) * count
+                ):
+                    raise InputError(
+                        f"Readout {number} of {self.path} is not as long as it declares: the file is damaged."
+                    )
                 place, trajectory = np.zeros((count, 6)), record["traj"].reshape(count, -1)[:, :3]
                 place[:, 0] = np.arange(count)[:: -1 if backwards[number] else 1] - int(head["center_sample"])
-                place[:, 1:3] = [head["idx"][f"kspace_encode_step_{step}"] for step in (1, 2)] - self.encoding.centres
+                place[:, 1:3] = [
+                    head["idx"][f"kspace_encode_step_{step}"] for step in (1, 2)
+                ] - self.encoding.centres
                 place[:, 3 : 3 + trajectory.shape[1]] = trajectory
                 kept = slice(int(head["discard_pre"]), max(count - int(head["discard_post"]), 0))
                 places.append(place[kept])
                 samples.append(record["data"].astype("f4").view("c8").reshape(self.channels, count)[:, kept])
         if not sum(map(len, places)):
-            raise InputError(f"The readouts of {self.path} discard all of their samples: the file is damaged.")
+            raise InputError(
+                f"The readouts of {self.path} discard all of their samples: the file is damaged."
+            )
         return np.concatenate(places), np.concatenate(samples, axis=1)
 
     def whitening(self) -> Complex[np.ndarray, "channels channels"] | None:
@@ -88,7 +102,9 @@ class _Readouts:
         """The batch's axes with their sizes, and the readouts of each of its images."""
         counters = np.stack([self.heads["idx"][name][self.imaging] for name in _COUNTERS], axis=1)
         keys, image, counts = np.unique(counters, axis=0, return_inverse=True, return_counts=True)
-        axes = {name: n for name, column in zip(_COUNTERS, keys.T, strict=True) if (n := len(set(column))) > 1}
+        axes = {
+            name: n for name, column in zip(_COUNTERS, keys.T, strict=True) if (n := len(set(column))) > 1
+        }
         members = np.split(self.imaging[np.argsort(image.ravel(), kind="stable")], np.cumsum(counts)[:-1])
         return axes if math.prod(axes.values()) == len(keys) else {"slice": len(keys)}, members
 
@@ -122,7 +138,18 @@ def open_mrd(path: Path, group: Any, units: str | None) -> Scan:
         return Slice(cycles / fov, samples)
 
     layout = Layout(tuple(axes), plane, _affine(readouts, plane, axes), upwards=True)
-    return Scan(tuple(axes.values()), readouts.channels, fov, view, size, read_slice, False, tuple(notes), whitening, layout)
+    return Scan(
+        tuple(axes.values()),
+        readouts.channels,
+        fov,
+        view,
+        size,
+        read_slice,
+        False,
+        tuple(notes),
+        whitening,
+        layout,
+    )
 
 
 def _frequency_map(
@@ -132,27 +159,40 @@ def _frequency_map(
     path, encoding, matrix, offset = readouts.path, readouts.encoding, np.eye(6, 3), np.zeros(3)
     if readouts.dimensions == 0:
         if not encoding.cartesian:
-            raise InputError(f"{path} is not Cartesian, and its readouts hold no trajectory: add it to the file.")
+            raise InputError(
+                f"{path} is not Cartesian, and its readouts hold no trajectory: add it to the file."
+            )
         unset = not readouts.heads["center_sample"][readouts.imaging].any()
         length = places[:, 0].max() + 1
         if unset and places[np.nan_to_num(abs(samples)).sum(axis=0).argmax(), 0] > length / 4:
             offset[0] = -(length // 2)
-            return matrix, offset, ["center_sample is 0, so frequency 0 was taken to be the middle of each readout."]
+            return (
+                matrix,
+                offset,
+                ["center_sample is 0, so frequency 0 was taken to be the middle of each readout."],
+            )
         return matrix, offset, []
     reach = np.nan_to_num(abs(places[:, 3:5]), posinf=0).max(axis=0)
     scale, unit = encoding.trajectory_scale(path, reach, units)
     notes = [f"The trajectory was read in {unit}."]
     third = places[:, 5]
     weights = third.min() >= 0 and (encoding.encoded.matrix[2] == 1 or not np.ptp(third))
-    notes += ["Its third column was taken for density weights, which are not needed."] * bool(weights and np.ptp(third))
+    notes += ["Its third column was taken for density weights, which are not needed."] * bool(
+        weights and np.ptp(third)
+    )
     for axis in range(min(readouts.dimensions, 2 if weights or np.ptp(places[:, 2]) else 3)):
         matrix[axis, axis], matrix[3 + axis, axis] = 0, scale[axis]
     return matrix, offset, notes
 
 
-def _sides(encoding: Encoding, plane: tuple[int, int]) -> tuple[tuple[float, float], tuple[float, float], tuple[int, int]]:
+def _sides(
+    encoding: Encoding, plane: tuple[int, int]
+) -> tuple[tuple[float, float], tuple[float, float], tuple[int, int]]:
     """A scan's `fov`, `view` and `size`."""
-    fov, view, matrix = (sides[list(plane)].tolist() for sides in (encoding.encoded.fov, encoding.recon.fov, encoding.recon.matrix))
+    fov, view, matrix = (
+        sides[list(plane)].tolist()
+        for sides in (encoding.encoded.fov, encoding.recon.fov, encoding.recon.matrix)
+    )
     return (fov[0], fov[1]), (view[0], view[1]), (2 * int(matrix[0]), 2 * int(matrix[1]))
 
 

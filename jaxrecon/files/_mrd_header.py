@@ -18,7 +18,10 @@ TrajectoryUnits = Literal["fov", "recon-fov", "pixel", "radians", "per-metre", "
 _MOST_BYTES = 1 << 24
 _MOST_PIXELS = 1 << 26
 _METRES = 2.0  # a field of view under this was not given in millimetres
-_LEAST_REACH, _MOST_REACH = 0.7, 1.45  # of the matrix's band, for a unit to fit. A spiral may reach its corners
+_LEAST_REACH, _MOST_REACH = (
+    0.7,
+    1.45,
+)  # of the matrix's band, for a unit to fit. A spiral may reach its corners
 _DESCRIPTIONS = {
     "fov": "cycles per field of view",
     "recon-fov": "cycles per field of view of the recon space",
@@ -56,7 +59,9 @@ class Encoding(NamedTuple):
             raise InputError(f"The header of {path} is no plain XML: the file is damaged.")
         encodings = ElementTree.fromstring(text).findall("{*}encoding")
         if number >= len(encodings):
-            raise InputError(f"The header of {path} does not describe encoding {number}: the file is damaged.")
+            raise InputError(
+                f"The header of {path} does not describe encoding {number}: the file is damaged."
+            )
 
         def text_of(where: str) -> str:
             return encodings[number].findtext("/".join(f"{{*}}{tag}" for tag in where.split("/")), "").strip()
@@ -65,33 +70,56 @@ class Encoding(NamedTuple):
             return np.array([float(text_of(f"{where}/{axis}") or 0) for axis in "xyz"])
 
         matrix, fov, recon_matrix, recon_fov = (
-            sides(f"{space}/{part}") for space in ("encodedSpace", "reconSpace") for part in ("matrixSize", "fieldOfView_mm")
+            sides(f"{space}/{part}")
+            for space in ("encodedSpace", "reconSpace")
+            for part in ("matrixSize", "fieldOfView_mm")
         )
         if not (np.isfinite([matrix, fov, recon_matrix, recon_fov]).all() and matrix[:2].min() >= 1):
-            raise InputError(f"The header of {path} has no sound size for its encoded space: the file is damaged.")
-        matrix, recon_matrix = np.maximum(matrix, 1), np.maximum(recon_matrix if recon_matrix[:2].min() >= 1 else matrix, 1)
+            raise InputError(
+                f"The header of {path} has no sound size for its encoded space: the file is damaged."
+            )
+        matrix, recon_matrix = (
+            np.maximum(matrix, 1),
+            np.maximum(recon_matrix if recon_matrix[:2].min() >= 1 else matrix, 1),
+        )
         for sizes in (matrix, recon_matrix):
             check_size(f"The matrix of {path}", tuple(map(int, sizes[:2])), "check its header", _MOST_PIXELS)
         known = bool(fov[:2].min() > 0)
         fov, recon_fov = (f * (1000 if f[:2].max() < _METRES else 1) for f in (fov, recon_fov))
         fov = np.where(known & (fov > 0), fov, matrix)
         recon_fov = np.where(known & (recon_fov > 0), recon_fov, fov * np.minimum(recon_matrix / matrix, 1))
-        centres = [float(text_of(f"encodingLimits/kspace_encoding_step_{step}/center") or matrix[step] // 2) for step in (1, 2)]
+        centres = [
+            float(text_of(f"encodingLimits/kspace_encoding_step_{step}/center") or matrix[step] // 2)
+            for step in (1, 2)
+        ]
         cartesian = text_of("trajectory").casefold() in ("", "cartesian", "epi")
         return cls(Space(matrix, fov), Space(recon_matrix, recon_fov), known, np.array(centres), cartesian)
 
-    def trajectory_scale(self, path: Path, reach: Float[np.ndarray, " 2"], units: str | None) -> tuple[Float[np.ndarray, " 3"], str]:
+    def trajectory_scale(
+        self, path: Path, reach: Float[np.ndarray, " 2"], units: str | None
+    ) -> tuple[Float[np.ndarray, " 3"], str]:
         """The factors to cycles per encoded field of view, and the name of the one unit that fits `reach`."""
         matrix, fov = self.encoded
-        scales = {"fov": np.ones(3), "recon-fov": fov / self.recon.fov, "pixel": matrix, "radians": matrix / (2 * np.pi)}
+        scales = {
+            "fov": np.ones(3),
+            "recon-fov": fov / self.recon.fov,
+            "pixel": matrix,
+            "radians": matrix / (2 * np.pi),
+        }
         if self.in_millimetres:
             scales |= {"per-metre": fov / 1000, "radians-per-metre": fov / (2000 * np.pi)}
         if units is not None:
             if units not in scales:
                 raise InputError(f"For {path}, --trajectory-units must be one of {', '.join(scales)}.")
             return scales[units], _DESCRIPTIONS[units]
-        fitting = [name for name, scale in scales.items() if _LEAST_REACH < (2 * reach * scale[:2] / matrix[:2]).max() < _MOST_REACH]
-        if not fitting or not all(np.allclose(scales[name][:2], scales[fitting[0]][:2], rtol=1e-3) for name in fitting):
+        fitting = [
+            name
+            for name, scale in scales.items()
+            if _LEAST_REACH < (2 * reach * scale[:2] / matrix[:2]).max() < _MOST_REACH
+        ]
+        if not fitting or not all(
+            np.allclose(scales[name][:2], scales[fitting[0]][:2], rtol=1e-3) for name in fitting
+        ):
             raise InputError(
                 f"The trajectory of {path} reaches {reach.max():.4g}, which {'several units' if fitting else 'no known unit'} "
                 f"would fit to its matrix of {matrix[0]:.0f} by {matrix[1]:.0f}: give --trajectory-units, one of "

@@ -26,7 +26,14 @@ def open_nifti(path: Path) -> Scan:
     """The slices are along the axis that the header names, or else along the third."""
     image, array = _load(path)
     normal = image.header.get_dim_info()[2]
-    normal = next((axis for axis in (normal, 2, 1, 0) if axis is not None and min(np.delete(array.shape[:3], axis)) > 1), None)
+    normal = next(
+        (
+            axis
+            for axis in (normal, 2, 1, 0)
+            if axis is not None and min(np.delete(array.shape[:3], axis)) > 1
+        ),
+        None,
+    )
     if normal is None:
         raise InputError(f"{path} has the shape {image.shape}, which holds no slice.")
     first, second = (axis for axis in range(3) if axis != normal)
@@ -35,7 +42,11 @@ def open_nifti(path: Path) -> Scan:
     check_extent(path, batch, 1, shape)
     voxel = np.linalg.norm(image.affine[:3, [first, second]], axis=0)
     voxel = voxel if np.isfinite(voxel).all() and voxel.min() > 0 else np.ones(2)
-    fov, real, cycles = (float(voxel[0] * shape[0]), float(voxel[1] * shape[1])), not np.iscomplexobj(array), whole_frequencies(shape)
+    fov, real, cycles = (
+        (float(voxel[0] * shape[0]), float(voxel[1] * shape[1])),
+        not np.iscomplexobj(array),
+        whole_frequencies(shape),
+    )
     # A real image of an even size has merged its highest frequency with that one's mirror image.
     weights = (2 * abs(cycles) < shape).all(axis=1).astype(float) if real else None
 
@@ -64,7 +75,9 @@ def _load(path: Path) -> tuple[Any, Inexact[np.ndarray, "n0 n1 n2 *rest"]]:
             image: Any = nibabel.load(path)
             dtype, shape = image.get_data_dtype(), tuple(map(int, image.shape))
             if dtype.kind not in "iufc" or min(shape, default=0) < 1:
-                raise InputError(f"{path} holds {dtype} in the shape {shape}: give an image of plain numbers.")
+                raise InputError(
+                    f"{path} holds {dtype} in the shape {shape}: give an image of plain numbers."
+                )
             check_size(str(path), shape, "split it")
             room = path.stat().st_size * (_MOST_PACKING if path.suffix.lower() == ".gz" else 1)
             if math.prod(shape) * dtype.itemsize > room:
@@ -75,7 +88,10 @@ def _load(path: Path) -> tuple[Any, Inexact[np.ndarray, "n0 n1 n2 *rest"]]:
 
 
 def write_nifti(
-    path: Path, images: Inexact[np.ndarray, "*batch n0 n1"], x: tuple[Float[np.ndarray, "_"], ...], layout: Layout
+    path: Path,
+    images: Inexact[np.ndarray, "*batch n0 n1"],
+    x: tuple[Float[np.ndarray, "_"], ...],
+    layout: Layout,
 ) -> None:
     """With the input's header, if that was NIfTI too."""
     import nibabel

@@ -15,7 +15,9 @@ from ._stored import Archive, Stored
 Sides = tuple[float, float]
 _SAMPLES = ("samples", "kspace", "ksp", "kdata", "data")
 _FREQUENCIES = ("frequencies", "trajectory", "traj", "ktraj", "coord", "coords", "k")
-_CENTRED = 0.4  # of the power, which a spectrum has within a quarter of its band, and an image or noise has not
+_CENTRED = (
+    0.4  # of the power, which a spectrum has within a quarter of its band, and an image or noise has not
+)
 
 
 def only_array(archive: Archive, usual: tuple[str, ...], option: str) -> Stored:
@@ -45,12 +47,18 @@ def frequency_table(stored: Stored) -> Float[np.ndarray, "*points columns"]:
         return np.stack([array.real, array.imag], axis=-1)
     if array.ndim < 2 or not {array.shape[0], array.shape[-1]} & {2, 3}:
         remedy = "for a signal, use `jaxrecon reconstruct`" if array.ndim < 2 else "give them as (N, 2)"
-        raise InputError(f"{stored.label} has shape {stored.shape}, which is not that of an image's frequencies: {remedy}.")
+        raise InputError(
+            f"{stored.label} has shape {stored.shape}, which is not that of an image's frequencies: {remedy}."
+        )
     return array.real if array.shape[-1] in (2, 3) else np.moveaxis(array.real, 0, -1)
 
 
 def open_plain(
-    archive: Archive, samples: str | None, frequencies: str | None, trajectory: np.ndarray | None, fov: Sides | None
+    archive: Archive,
+    samples: str | None,
+    frequencies: str | None,
+    trajectory: np.ndarray | None,
+    fov: Sides | None,
 ) -> Scan:
     """`trajectory` is a table of frequencies from another file."""
     stored = only_array(archive, _SAMPLES, "name it with --samples") if samples is None else archive[samples]
@@ -59,9 +67,15 @@ def open_plain(
         trajectory = frequency_table(archive[frequencies])
     if fov is None and "fov" in archive:
         check_size(archive["fov"].label, archive["fov"].shape, "give one number or two", 3)
-        fov = sides_of(numbers(archive["fov"], archive["fov"][:], real=True).ravel()[:2].tolist(), archive["fov"].label)
+        fov = sides_of(
+            numbers(archive["fov"], archive["fov"][:], real=True).ravel()[:2].tolist(), archive["fov"].label
+        )
     fov = fov or (1.0, 1.0)
-    return _cartesian(archive, stored, fov) if trajectory is None else _scattered(archive, stored, trajectory, fov)
+    return (
+        _cartesian(archive, stored, fov)
+        if trajectory is None
+        else _scattered(archive, stored, trajectory, fov)
+    )
 
 
 def sides_of(values: list[float], label: str) -> Sides:
@@ -90,26 +104,45 @@ class _Images:
         return np.moveaxis(block.T, -1, 0) if self._first else block
 
 
-def _scattered(archive: Archive, stored: Stored, table: Float[np.ndarray, "*points columns"], fov: Sides) -> Scan:
+def _scattered(
+    archive: Archive, stored: Stored, table: Float[np.ndarray, "*points columns"], fov: Sides
+) -> Scan:
     path, shape, points = archive.path, stored.shape, table.shape[:-1]
     k = table.reshape(-1, table.shape[-1])
     orders = [(own, first) for first in (archive.matlab, not archive.matlab) for own in (points, (len(k),))]
-    fitting = [(own, first) for own, first in orders if (shape[: len(own)] if first else shape[-len(own) :]) == own]
+    fitting = [
+        (own, first) for own, first in orders if (shape[: len(own)] if first else shape[-len(own) :]) == own
+    ]
     if not fitting:
-        raise InputError(f"{stored.label} has shape {shape}, which does not begin or end with the frequencies' {points}.")
+        raise InputError(
+            f"{stored.label} has shape {shape}, which does not begin or end with the frequencies' {points}."
+        )
     images = _Images(path, stored, len(fitting[0][0]), fitting[0][1])
     layout = Layout(channel_axis=images.channel_axis and not archive.matlab)
     if k.shape[1] == 3 and np.ptp(np.nan_to_num(k[:, 2])) > 0:
         if images.batch:
             raise InputError(f"{path} is a batch that is encoded in three dimensions: split it.")
         stack = Stack.of(path, k * [*fov, 1], images[()].reshape(images.channels, -1))
-        size, slices = twice_the_band(path, stack.cycles), [Slice(stack.cycles / fov, y) for y in stack.samples]
-        return Scan((len(slices),), images.channels, fov, fov, size, lambda i: slices[i[0]], _layout=Layout(("depth",), stack.plane))
+        size, slices = (
+            twice_the_band(path, stack.cycles),
+            [Slice(stack.cycles / fov, y) for y in stack.samples],
+        )
+        return Scan(
+            (len(slices),),
+            images.channels,
+            fov,
+            fov,
+            size,
+            lambda i: slices[i[0]],
+            _layout=Layout(("depth",), stack.plane),
+        )
 
     def read(index: Index) -> Slice:
         return Slice(k[:, :2], images[index].reshape(images.channels, -1))
 
-    return Scan(images.batch, images.channels, fov, fov, twice_the_band(path, k[:, :2] * fov), read, _layout=layout)
+    return Scan(
+        images.batch, images.channels, fov, fov, twice_the_band(path, k[:, :2] * fov), read, _layout=layout
+    )
 
 
 def _cartesian(archive: Archive, stored: Stored, fov: Sides) -> Scan:
@@ -121,12 +154,19 @@ def _cartesian(archive: Archive, stored: Stored, fov: Sides) -> Scan:
         )
     # Channels come before the grid in NumPy and after it in MATLAB, but not in every file.
     last = archive.matlab
-    if len(stored.shape) == 3 and stored.shape[0 if last else 2] < min(stored.shape[1:] if last else stored.shape[:2]) / 2:
+    if (
+        len(stored.shape) == 3
+        and stored.shape[0 if last else 2] < min(stored.shape[1:] if last else stored.shape[:2]) / 2
+    ):
         last = not last
     images = _Images(archive.path, stored, 2, last)
-    powers = np.nan_to_num(abs(images[tuple(n // 2 for n in images.batch)].astype(complex)) ** 2, posinf=0).sum(axis=0)
+    powers = np.nan_to_num(
+        abs(images[tuple(n // 2 for n in images.batch)].astype(complex)) ** 2, posinf=0
+    ).sum(axis=0)
     middle = tuple(slice(n // 2 - max(n // 8, 1), n // 2 + max(n // 8, 1) + 1) for n in powers.shape)
-    centred, cornered = (p[middle].sum() >= _CENTRED * powers.sum() for p in (powers, np.fft.fftshift(powers)))
+    centred, cornered = (
+        p[middle].sum() >= _CENTRED * powers.sum() for p in (powers, np.fft.fftshift(powers))
+    )
     shift, notes = cornered and not centred, []
     if shift:
         notes = ["The samples peak at a corner, so frequency 0 was taken to be their first entry."]
@@ -136,4 +176,12 @@ def _cartesian(archive: Archive, stored: Stored, fov: Sides) -> Scan:
     def read(index: Index) -> Slice:
         return cartesian_slice(np.fft.fftshift(images[index], (1, 2)) if shift else images[index], fov)
 
-    return Scan(images.batch, images.channels, fov, fov, (2 * powers.shape[0], 2 * powers.shape[1]), read, notes=tuple(notes))
+    return Scan(
+        images.batch,
+        images.channels,
+        fov,
+        fov,
+        (2 * powers.shape[0], 2 * powers.shape[1]),
+        read,
+        notes=tuple(notes),
+    )

@@ -118,11 +118,17 @@ def companion(path: Path) -> Path:
 
 def _write_table(file: Any, arrays: dict[str, Any], path: Path) -> None:
     """A header, then x and one or two columns per signal."""
-    x, values, delimiter = arrays.pop("x"), arrays.pop("values"), "," if path.suffix.lower() == ".csv" else "\t"
+    x, values, delimiter = (
+        arrays.pop("x"),
+        arrays.pop("values"),
+        "," if path.suffix.lower() == ".csv" else "\t",
+    )
     parts = {"real": values.real, "imag": values.imag} if np.iscomplexobj(values) else {"real": values}
     names = ["_".join(map(str, (part, *index))) for index in np.ndindex(values.shape[:-1]) for part in parts]
     columns = np.stack(list(parts.values()), axis=-2).reshape(len(names), len(x))
-    np.savetxt(file, np.vstack([x, columns]).T, "%.17g", delimiter, header=delimiter.join(["x", *names]), comments="")
+    np.savetxt(
+        file, np.vstack([x, columns]).T, "%.17g", delimiter, header=delimiter.join(["x", *names]), comments=""
+    )
     notes = {name: np.asarray(array).tolist() for name, array in (arrays | {"shape": values.shape}).items()}
     with replacing(companion(path), like=path) as temporary:
         temporary.write_text(json.dumps(notes | {"settings": json.loads(notes["settings"])}) + "\n")
@@ -146,7 +152,11 @@ def read_result(path: PathLike) -> dict[str, Any]:
 def _read_table(path: Path) -> dict[str, np.ndarray]:
     header, *lines = path.read_text(encoding="utf-8-sig").splitlines()
     # The other arrays are in comments, as the first release wrote them, or else in the file beside.
-    notes = {match[1]: json.loads(match[2]) for line in lines if (match := re.match(r"# (\w+): ([\[{\d].*|NaN)", line))}
+    notes = {
+        match[1]: json.loads(match[2])
+        for line in lines
+        if (match := re.match(r"# (\w+): ([\[{\d].*|NaN)", line))
+    }
     if not notes and re.match(r"x[,\t]real", header):
         if not companion(path).exists():
             raise InputError(f"{path} needs {companion(path).name} beside it: keep the two files together.")

@@ -106,7 +106,9 @@ def _names(source: Table | Archive, frequencies: str, samples: str | Sequence[st
             )
         return names
     if samples is None and "samples" not in source and "real" not in source:
-        sizes, angles = ([name for name in source.names if role_of(name) == role] for role in ("size", "angle"))
+        sizes, angles = (
+            [name for name in source.names if role_of(name) == role] for role in ("size", "angle")
+        )
         samples = [*sizes, *angles] if len(sizes) == len(angles) == 1 else None
     if samples is None:
         pair = "samples" not in source and (isinstance(source, Table) or "real" in source)

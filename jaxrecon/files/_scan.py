@@ -99,7 +99,9 @@ def twice_the_band(path: Path, cycles: Float[np.ndarray, "n 2"]) -> tuple[int, i
     """The size for frequencies in cycles per view: square, unless they clearly are not."""
     bands = 2 * np.nan_to_num(abs(cycles), nan=0, posinf=0).max(axis=0)
     if bands.max() > MAX_FREQUENCIES:
-        raise InputError(f"The frequencies in {path} reach {bands.max() / 2:.3g} cycles: check their units and --fov.")
+        raise InputError(
+            f"The frequencies in {path} reach {bands.max() / 2:.3g} cycles: check their units and --fov."
+        )
     bands = np.full(2, bands.max()) if bands.min() > 0.9 * bands.max() else bands
     down, across = (max(4 * math.ceil(band / 2 - 0.01), 16) for band in bands)
     return down, across
@@ -113,7 +115,9 @@ class Stack(NamedTuple):
     samples: Complex[np.ndarray, "slices channels n"]
 
     @classmethod
-    def of(cls, path: Path, cycles: Float[np.ndarray, "n 3"], samples: Complex[np.ndarray, "channels n"]) -> "Stack":
+    def of(
+        cls, path: Path, cycles: Float[np.ndarray, "n 3"], samples: Complex[np.ndarray, "channels n"]
+    ) -> "Stack":
         """`cycles` are per field of view."""
         for axis in (2, 1, 0):
             along, rest = cycles[:, axis] - cycles[:, axis].min(), np.delete(cycles, axis, axis=1)

@@ -45,7 +45,13 @@ def open_scan(
             per. By default the array `fov`, or 1.
     """
     path = Path(path)
-    options = {"trajectory": trajectory, "trajectory-units": trajectory_units, "samples": samples, "frequencies": frequencies, "fov": fov}
+    options = {
+        "trajectory": trajectory,
+        "trajectory-units": trajectory_units,
+        "samples": samples,
+        "frequencies": frequencies,
+        "fov": fov,
+    }
 
     def allow(kind: str, *names: str) -> None:
         if unused := [name for name, value in options.items() if value is not None and name not in names]:
@@ -85,7 +91,9 @@ def read_scan(path: PathLike, **options: object) -> Scan:
 def _arrays_in(path: Path) -> Iterator[Archive]:
     with open_archive(path, single=True) as archive:
         if archive is None:
-            raise InputError(f"{path} is not ISMRMRD, BART, NIfTI, .npz, .npy, .mat or HDF5: convert it to one of these.")
+            raise InputError(
+                f"{path} is not ISMRMRD, BART, NIfTI, .npz, .npy, .mat or HDF5: convert it to one of these."
+            )
         yield archive
 
 
@@ -98,7 +106,9 @@ def _raw_scan(archive: Archive, stack: contextlib.ExitStack, units: str | None) 
     if {"kspace", "ismrmrd_header"} <= set(names):
         return open_fastmri(archive.path, archive["kspace"], file["ismrmrd_header"])
     groups = [name.removesuffix("xml") for name in names if f"/{name}".endswith("/xml")]
-    with_data = sorted((group for group in groups if group + "data" in names), key=lambda group: group != "dataset/")
+    with_data = sorted(
+        (group for group in groups if group + "data" in names), key=lambda group: group != "dataset/"
+    )
     if groups and not with_data:
         raise InputError(f"{archive.path} has the header of ISMRMRD, but no readouts.")
     return open_mrd(archive.path, file["/" + with_data[0]], units) if with_data else None
@@ -122,7 +132,11 @@ def read_sensitivities(path: PathLike, scan: Scan) -> Complex[np.ndarray, "*batc
     if _bart.is_bart(path):
         maps = _bart.read_array(path)[:, :, :, :, 0]
         check_size(str(path), maps.shape, "use a coarser grid")
-        plane = plane if min(maps.shape[axis] for axis in plane) > 1 else tuple(np.argsort(np.equal(maps.shape[:3], 1), kind="stable")[:2])
+        plane = (
+            plane
+            if min(maps.shape[axis] for axis in plane) > 1
+            else tuple(np.argsort(np.equal(maps.shape[:3], 1), kind="stable")[:2])
+        )
         maps = np.moveaxis(np.array(maps), (3, *plane), (-3, -2, -1))
     else:
         with _arrays_in(path) as archive:

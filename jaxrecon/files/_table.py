@@ -65,7 +65,9 @@ class Table:
             self._read(text[:start] + text[stop:], frequencies)
             head, delimiter = len(re.findall(_NEWLINE, text[:start])), self._delimiter.strip(" ") or None
             middle = np.loadtxt(io.StringIO(text[start:stop]), delimiter=delimiter, comments=None, ndmin=2)
-            ends = np.loadtxt([";".join(row.cells) for row in self._rows], delimiter=";", comments=None, ndmin=2)
+            ends = np.loadtxt(
+                [";".join(row.cells) for row in self._rows], delimiter=";", comments=None, ndmin=2
+            )
             before = sum(row.line <= head for row in self._rows)
             numbers = np.concatenate([ends[:before], middle, ends[before:]])
             if before and numbers.shape[1] == len(self.names) and np.isfinite(numbers).all():
@@ -96,9 +98,14 @@ class Table:
         self._rows = [row for row in body if not row.comment]
         if headers and not self._rows[0].numbers and are_units(self._rows[0].cells):
             units = dict(enumerate(self._rows.pop(0).cells))
-            self.names = [f"{name} ({units[i].strip('()[]')})" if units.get(i) else name for i, name in enumerate(self.names)]
+            self.names = [
+                f"{name} ({units[i].strip('()[]')})" if units.get(i) else name
+                for i, name in enumerate(self.names)
+            ]
         if len(self._rows[-1].filled) == 1 or not self._rows[-1].numbers:
-            self._rows = self._rows[:-1] if _CLOSING.fullmatch(" ".join(self._rows[-1].filled)) else self._rows
+            self._rows = (
+                self._rows[:-1] if _CLOSING.fullmatch(" ".join(self._rows[-1].filled)) else self._rows
+            )
         for row in self._rows:
             if not row.width <= len(self.names) <= len(row.cells):
                 raise self._error(

@@ -10,25 +10,9 @@ import pytest
 from matplotlib.image import imread
 
 from jaxrecon import Hybrid, examples, files
-from jaxrecon._cli import main, reconstruction
+from jaxrecon._cli import reconstruction
 
 from ..common import EDGES, K, Y, close, hybrid
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("signal.signal", lambda *_: None)
-    np.savez("in.npz", frequencies=K, samples=Y)
-
-    def run(line, code=0):
-        with pytest.raises(SystemExit) as stop:
-            main(line.split(" "))
-        output = capsys.readouterr()
-        assert stop.value.code == code, output.err
-        return output
-
-    return run
 
 
 def test_with_no_further_argument(run):

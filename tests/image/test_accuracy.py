@@ -20,14 +20,20 @@ Y = examples.add_noise(PHANTOM.samples(K), 40)
 def padded(k, y, **options):
     """All patterns off the lattice share a compilation, through weights of 0."""
     spare = 3700 - len(k)
-    k, y, weights = np.pad(k, [(0, spare), (0, 0)]), np.pad(y, (0, spare)), np.pad(np.ones(len(k)), (0, spare))
+    k, y, weights = (
+        np.pad(k, [(0, spare), (0, 0)]),
+        np.pad(y, (0, spare)),
+        np.pad(np.ones(len(k)), (0, spare)),
+    )
     return reconstruct_image(k, y, SIZE, weights=weights, **options)
 
 
 def test_a_cartesian_image_and_all_that_comes_with_it():
     image = reconstruct_image(K, Y)
     assert relative_error(image.values, TRUTH, FAR) < 0.004  # the noise alone is 0.01
-    assert relative_error(image.values, TRUTH) < 0.4 * relative_error(reconstruct_image(K, Y, method=Frame()).values, TRUTH)
+    assert relative_error(image.values, TRUTH) < 0.4 * relative_error(
+        reconstruct_image(K, Y, method=Frame()).values, TRUTH
+    )
     assert image.noise == pytest.approx(0.01 * rms(Y), rel=0.2)
     assert image.residual == pytest.approx(0.01, rel=0.3)
     close(image.magnitude, abs(image.values), 1e-12)
@@ -59,7 +65,13 @@ def test_any_pattern(name):
     assert relative_error(ours, TRUTH, FAR) < min(0.006, 0.2 * relative_error(plain, TRUTH, FAR))
 
 
-@pytest.mark.parametrize(("keep", "bound"), [(K[:, 0] >= -6, 0.008), ((np.sin(K @ [7.1, 3.3]) ** 2 * 1e3 % 1 < 0.5) | (abs(K).max(axis=1) < 5), 0.01)])
+@pytest.mark.parametrize(
+    ("keep", "bound"),
+    [
+        (K[:, 0] >= -6, 0.008),
+        ((np.sin(K @ [7.1, 3.3]) ** 2 * 1e3 % 1 < 0.5) | (abs(K).max(axis=1) < 5), 0.01),
+    ],
+)
 def test_missing_samples(keep, bound):
     image = reconstruct_image(K, np.where(keep, Y, np.nan), SIZE, weights=keep)
     assert relative_error(image.values, TRUTH, FAR) < bound
@@ -77,7 +89,9 @@ HARMLESS = {
 @pytest.mark.parametrize("name", HARMLESS)
 def test_no_harm(name):
     (clean, truth), level = HARMLESS[name]
-    ours, plain = (reconstruct_image(K, examples.add_noise(clean, level), method=m).values for m in (None, Frame()))
+    ours, plain = (
+        reconstruct_image(K, examples.add_noise(clean, level), method=m).values for m in (None, Frame())
+    )
     assert relative_error(ours, truth) < 1.005 * relative_error(plain, truth)
 
 
@@ -101,8 +115,14 @@ def coils(k, size):
     """Four sensitivities, each of three waves, so that the samples are exact."""
     x = np.stack(np.meshgrid(*[np.arange(size) / size - 0.5] * 2, indexing="ij"), axis=-1)
     rates = np.array([[0.8, 0], [-0.8, 0], [0, 0.8], [0, -0.8]])
-    maps = np.array([1 + 0.9 * np.sin(2 * np.pi * x @ rate * 0.6) for rate in rates]) * np.exp(1j * np.arange(4))[:, None, None]
-    samples = [PHANTOM.samples(k) - 0.45j * (PHANTOM.samples(k - 0.6 * r) - PHANTOM.samples(k + 0.6 * r)) for r in rates]
+    maps = (
+        np.array([1 + 0.9 * np.sin(2 * np.pi * x @ rate * 0.6) for rate in rates])
+        * np.exp(1j * np.arange(4))[:, None, None]
+    )
+    samples = [
+        PHANTOM.samples(k) - 0.45j * (PHANTOM.samples(k - 0.6 * r) - PHANTOM.samples(k + 0.6 * r))
+        for r in rates
+    ]
     return maps, examples.add_noise(np.array(samples) * np.exp(1j * np.arange(4))[:, None], 40)
 
 
@@ -118,8 +138,12 @@ def test_sensitivities_undo_undersampling():
 
 def test_a_coarse_channel_gains_from_the_edges_of_a_fine_one():
     coarse = abs(K).max(axis=1) < M / 2
-    together = reconstruct_image(K, np.stack([Y, 1j * Y]), weights=np.stack([np.ones(len(K)), coarse])).values[1]
-    assert relative_error(together, 1j * TRUTH) < 0.7 * relative_error(reconstruct_image(K, Y, SIZE, weights=coarse).values, TRUTH)
+    together = reconstruct_image(
+        K, np.stack([Y, 1j * Y]), weights=np.stack([np.ones(len(K)), coarse])
+    ).values[1]
+    assert relative_error(together, 1j * TRUTH) < 0.7 * relative_error(
+        reconstruct_image(K, Y, SIZE, weights=coarse).values, TRUTH
+    )
 
 
 def test_a_stated_noise_is_used():
@@ -131,12 +155,16 @@ def test_a_stated_noise_is_used():
 def test_frame_is_the_zero_filled_fft():
     table = np.zeros((SIZE, SIZE), complex)
     table[tuple(K.T.astype(int))] = Y
-    close(reconstruct_image(K, Y, method=Frame()).values, np.fft.fftshift(np.fft.ifft2(table)) * SIZE**2, 1e-9)
+    close(
+        reconstruct_image(K, Y, method=Frame()).values, np.fft.fftshift(np.fft.ifft2(table)) * SIZE**2, 1e-9
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(not SHARED.exists(), reason="needs the shared scans")
-@pytest.mark.parametrize(("name", "bound"), [("tubes", 0.43), ("brain", 0.84), ("disc", 0.24), ("bottle_radial", 0.92)])
+@pytest.mark.parametrize(
+    ("name", "bound"), [("tubes", 0.43), ("brain", 0.84), ("disc", 0.24), ("bottle_radial", 0.92)]
+)
 def test_measured_scans_predict_their_own_outer_band(name, bound):
     scan = Doubling(SHARED / f"{name}.npz")
     problem = scan.problem

@@ -10,7 +10,18 @@ import optax
 import pytest
 
 import jaxrecon
-from jaxrecon import EdgeAdaptive, Frame, Hybrid, InputError, ReconstructionWarning, Status, examples, files, reconstruct_image, sampling
+from jaxrecon import (
+    EdgeAdaptive,
+    Frame,
+    Hybrid,
+    InputError,
+    ReconstructionWarning,
+    Status,
+    examples,
+    files,
+    reconstruct_image,
+    sampling,
+)
 
 from ..common import as_on_a_gpu, close, difference
 
@@ -112,26 +123,42 @@ def test_traced_frequencies_and_float32_give_the_same_image():
 
 def summary(point):
     k, y, maps, method = point
-    return (reconstruct_image(k, y, 32, sensitivities=maps, method=method).magnitude * np.cos(np.arange(32) ** 2)[None]).sum()
+    return (
+        reconstruct_image(k, y, 32, sensitivities=maps, method=method).magnitude
+        * np.cos(np.arange(32) ** 2)[None]
+    ).sum()
 
 
-POINT = SPOKES, np.stack([PHANTOM.samples(SPOKES), PHANTOM.samples(SPOKES - 0.2)]), np.exp(0.3j * np.arange(18).reshape(2, 3, 3) ** 0.5), EdgeAdaptive(rounds=9)
+POINT = (
+    SPOKES,
+    np.stack([PHANTOM.samples(SPOKES), PHANTOM.samples(SPOKES - 0.2)]),
+    np.exp(0.3j * np.arange(18).reshape(2, 3, 3) ** 0.5),
+    EdgeAdaptive(rounds=9),
+)
 
 
 def test_gradients_agree_with_finite_differences():
     value, (leaves, tree) = jax.jit(summary), jax.tree.flatten(POINT)
     slopes = jax.tree.leaves(jax.jit(jax.grad(summary))(POINT))
     for index, (leaf, slope) in enumerate(zip(leaves, slopes, strict=True)):
-        direction = np.cos(np.arange(leaf.size) ** 2).reshape(leaf.shape) * abs(leaf).mean() * (1 + 1j if np.iscomplexobj(leaf) else 1)
+        direction = (
+            np.cos(np.arange(leaf.size) ** 2).reshape(leaf.shape)
+            * abs(leaf).mean()
+            * (1 + 1j if np.iscomplexobj(leaf) else 1)
+        )
         whole = tree.unflatten([direction if i == index else 0 * other for i, other in enumerate(leaves)])
-        assert (slope * direction).sum().real == pytest.approx(difference(value, POINT, whole, 1e-7), rel=0.01)
+        assert (slope * direction).sum().real == pytest.approx(
+            difference(value, POINT, whole, 1e-7), rel=0.01
+        )
 
 
 @pytest.mark.slow
 def test_values_and_gradients_lower_for_cuda():
     function = jax.jit(jax.grad(lambda k, y: reconstruct_image(k, y, 32).magnitude.sum(), (0, 1)))
     with as_on_a_gpu(), jax.enable_x64(False):
-        text = jax.export.export(function, platforms=["cuda"])(K.astype("f4"), np.tile(Y, (3, 1, 1)).astype("c8")).mlir_module()
+        text = jax.export.export(function, platforms=["cuda"])(
+            K.astype("f4"), np.tile(Y, (3, 1, 1)).astype("c8")
+        ).mlir_module()
     assert "fft" in text
     assert not re.search(r"custom_call @\S*(callback|lapack)", text)
 

@@ -24,7 +24,9 @@ def draw(*shape):
 
 
 def waves(cycles, sizes):
-    down, across = (np.exp(-2j * np.pi * np.outer(c, np.arange(n) - n // 2)) for c, n in zip(cycles.T, sizes, strict=True))
+    down, across = (
+        np.exp(-2j * np.pi * np.outer(c, np.arange(n) - n // 2)) for c, n in zip(cycles.T, sizes, strict=True)
+    )
     return down[:, :, None] * across[:, None, :]
 
 
@@ -32,7 +34,11 @@ def test_the_nuffts_are_the_sums():
     cycles = np.vstack([RNG.uniform(-0.5, 0.5, (40, 2)), [[0, 0.25], [-0.5, 0.125]]])
     series, values, matrix = draw(2, 9, 12), draw(2, 42), waves(cycles, (9, 12))
     close(jax.jit(nufft2.to_points)(cycles, series), np.einsum("pab,cab->cp", matrix, series), 1e-7)
-    close(jax.jit(nufft2.to_grid, static_argnums=2)(cycles, values, (9, 12)), np.einsum("pab,cp->cab", matrix.conj(), values), 3e-7)
+    close(
+        jax.jit(nufft2.to_grid, static_argnums=2)(cycles, values, (9, 12)),
+        np.einsum("pab,cp->cab", matrix.conj(), values),
+        3e-7,
+    )
 
 
 @pytest.mark.parametrize("grid", [Grid((8, 9), (1, 1)), Grid((4, 3), (2, 3))])
@@ -47,11 +53,16 @@ def test_the_encodings_agree_and_have_their_adjoints(grid):
         coils, mode = ThroughCoils(off, maps), waves(np.array([[1, 2]]) / grid.size, grid.size).conj()
         faults = [
             off.normal(images) - off.back(off.forward(images)),
-            (off.back(samples).conj() * images).sum() / images[0].size - (pattern.weights * samples.conj() * off.forward(images)).sum(),
+            (off.back(samples).conj() * images).sum() / images[0].size
+            - (pattern.weights * samples.conj() * off.forward(images)).sum(),
             coils.diagonal[0, 1, 2] - (mode.conj() * coils.normal(mode)).mean(),
         ]
         on = OnLattice(pattern, None)
-        return faults, [on.forward(images) - off.forward(images), on.normal(images) - off.normal(images), on.diagonal - off.diagonal]
+        return faults, [
+            on.forward(images) - off.forward(images),
+            on.normal(images) - off.normal(images),
+            on.diagonal - off.diagonal,
+        ]
 
     faults, differences = measure(k)
     assert max(abs(v).max() for v in (*faults, *differences)) < 1e-6
@@ -64,7 +75,9 @@ def test_the_weights_are_a_power_of_the_tensor_and_the_penalty_has_its_gradient(
     weights = tensor.inverse_power(0.1, 0.8)
     down, across, mixed = (part[0, 2, 3] for part in tensor)
     values, vectors = np.linalg.eigh([[down + 0.1, mixed], [mixed, across + 0.1]])
-    close([part[0, 2, 3] for part in weights], (vectors * values**-0.8 @ vectors.T)[[0, 1, 0], [0, 1, 1]], 1e-6)
+    close(
+        [part[0, 2, 3] for part in weights], (vectors * values**-0.8 @ vectors.T)[[0, 1, 0], [0, 1, 1]], 1e-6
+    )
     images = draw(1, 5, 6)
     own = prior.structure(prior.gradient(images, pixel))
     penalty = (weights.down * own.down + weights.across * own.across + 2 * weights.mixed * own.mixed).sum()
@@ -110,7 +123,12 @@ def test_the_patterns_leave_no_gap():
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: Ellipse((0, 0), (0, 1)), lambda: Polygon([(0, 0), (1, 1)]), lambda: sampling.radial(8, spokes=0)]
+    "make",
+    [
+        lambda: Ellipse((0, 0), (0, 1)),
+        lambda: Polygon([(0, 0), (1, 1)]),
+        lambda: sampling.radial(8, spokes=0),
+    ],
 )
 def test_bad_shapes_are_refused(make):
     with pytest.raises(InputError):
