@@ -7,6 +7,9 @@ alone. FOLDER holds the measured scans, without which their sections are left ou
 import argparse
 import functools
 import multiprocessing
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -90,6 +93,45 @@ def harm() -> None:
         ours, plain = (relative_error(image.values, truth) for image in images)
         rows.append([name, f"{ours:.4f}", f"{plain:.4f}", f"{ours / plain:.3f}"])
     table("No harm: the relative rms error", ["", "Auto", "Frame", "ratio"], rows)
+
+
+def unringing() -> None:
+    """`jaxrecon image` on magnitude images of 64² pixels, beside DIPY. Errors are against the true pixel means."""
+    import nibabel
+    from dipy.denoise.gibbs import gibbs_removal
+
+    cases = {
+        "ellipses, clean": (examples.ellipses, np.inf),
+        "polygons, 40 dB": (examples.polygons, 40),
+        "random, 30 dB": (examples.random_image(seed=2), 30),
+    }
+    spectra = np.array([examples.add_noise(p.samples(sampling.cartesian(M)), db) for p, db in cases.values()])
+    spectra = np.fft.ifftshift(spectra.reshape(-1, 2 * M, 2 * M), (1, 2))
+    given = abs(np.fft.fftshift(np.fft.ifft2(spectra, norm="forward"), (1, 2)))
+    with tempfile.TemporaryDirectory() as folder:
+        nibabel.Nifti1Image(np.moveaxis(given, 0, -1), np.eye(4)).to_filename(Path(folder, "in.nii"))
+        subprocess.run(
+            [sys.executable, "-m", "jaxrecon", "image", "in.nii", "-o", "out.nii"], cwd=folder, check=True
+        )
+        ours = np.moveaxis(nibabel.Nifti1Image.from_filename(Path(folder, "out.nii")).get_fdata(), -1, 0)
+    rows = []
+    for (name, (shapes, _)), image, mended in zip(cases.items(), given, ours, strict=True):
+        truth, images = abs(shapes.pixels(2 * M)), (mended, image, gibbs_removal(image.copy()))
+        regions = True, far_from_edges(shapes, 2 * M, 1 / M)
+        rows.append(
+            [
+                name,
+                *(
+                    cell
+                    for among in regions
+                    for cell in _marked([relative_error(v, truth, among) for v in images], 4)
+                ),
+            ]
+        )
+    header = [
+        f"{name}{where}" for where in ("", ", 2 pixels from edges") for name in ("jaxrecon", "input", "DIPY")
+    ]
+    table("Magnitude images: the relative rms error", ["", *header], rows)
 
 
 def doubling(folder: Path) -> None:
@@ -181,7 +223,7 @@ def picture(folder: Path) -> None:
     figure.savefig("scan.png")
 
 
-MADE = {f.__name__: f for f in (phantom, harm, growth)}
+MADE = {f.__name__: f for f in (phantom, harm, unringing, growth)}
 MEASURED = {f.__name__: f for f in (doubling, coils, speed, memory, picture)}
 
 

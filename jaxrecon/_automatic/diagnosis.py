@@ -13,7 +13,7 @@ from .scan import overlaps, places
 from .weighting import FEW
 
 _NEGLIGIBLE = 5e-5  # a misfit whose rms is less than this share of the signal's is not reported
-_OPEN = 0.4  # nor is an error that a gap leaves open, below this share of `Model.amplitude`
+_OPEN = 0.07  # nor is an error that a gap leaves open, below this share of `Model.amplitude`
 _NEARLY_REAL = 0.05  # the share of the jumps' power in their imaginary parts
 _UNRESOLVED, _CLEAR = 0.1, 30.0  # the σ in cells below which a peak is a point mass, and the gain it needs
 _TOO_SHARP = -0.08  # the common blur of a DFT of pixels is from this, for half of its band, to -0.45

@@ -29,7 +29,8 @@ _ROUNDS = 6  # at most; two is usual
 _SETTLED = 1.5  # octaves by which the spectrum may change in the last round
 _QUIETER = 64  # and the factor by which the noise may fall
 _AMPLITUDE = 2.0  # the size to expect of a piece, over the signal's rms or its largest jump
-_WARY = 0.125  # a factor on that where samples are missing, since what they leave open is best kept small
+_WITH_GAPS, _WITH_FEW = 0.125, 0.25  # factors on that, since what the samples leave open is best kept small
+_FEWEST = 10.0  # samples, with which so narrow a prior would leave no piece at all
 _DIGITS, _DEGREES_PER_DIGIT = 3.0, 1.2  # each further digit in the samples makes higher degrees stable
 _SLOW, _SLOW_SHARE = 4.5, 1 / 8  # cycles, and share of the band, within which polynomials hide a bad sample
 _ABOVE_NOISE = 3.0  # a shelf of so many times the noise holds something smooth
@@ -86,7 +87,8 @@ def fit_model(
     modest, likely, highest = _degrees_on_offer(band, shelves, levels, found.degrees(pieces), pieces, size)
     amplitude = _amplitude(band, ~suspects, searched.outcome.findings.jump)
     gaps = found.sampling.gaps | found.sampling.status & Status.WIDE_GAPS.value
-    amplitude = jnp.where((gaps != 0) | (searched.weighting.independent < FEW), _WARY * amplitude, amplitude)
+    few = (searched.weighting.independent < FEW) & (searched.weighting.independent > _FEWEST)
+    amplitude *= jnp.where(gaps != 0, _WITH_GAPS, jnp.where(few, _WITH_FEW, 1))
     # Where the samples are exact, the search's expansion is not, and the polynomials place the edges better.
     slack = (levels[-1] < epsilon(band.m)) * found.nodes.free.any() * _SLACK / band.m
     white = Remainder.none(levels[-1] if stated is None else stated + finest_level(band.m))

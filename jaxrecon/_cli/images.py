@@ -22,6 +22,7 @@ from ..files._method import describe
 from ..files._scan import Index
 from . import plots
 from .outcome import announce, label
+from .signs import unfolded
 from .terminal import plain, say
 
 _MOST_WORKING_ENTRIES = 1 << 26  # pixels times channels. Each takes about 200 bytes
@@ -57,7 +58,8 @@ class _Job:
 
     def arrays(self, index: Index, method: Method) -> dict[str, np.ndarray]:
         """Of one slice, over the recon space."""
-        frequencies, samples, weights = self.scan[index]
+        scan, folded = self.scan, self.scan._layout.magnitude and not isinstance(method, Frame)
+        frequencies, samples, weights = unfolded(scan[index], scan.size, scan.fov) if folded else scan[index]
         image = reconstruct_image(
             frequencies.astype(samples.real.dtype),
             samples,
@@ -71,6 +73,9 @@ class _Job:
         )
         arrays = image_arrays(image)
         arrays["values"] = arrays["values"].reshape(*self.channels, *self.shape)
+        if folded:
+            arrays["values"] = np.maximum(arrays["values"], 0)
+            arrays["magnitude"] = arrays["values"].reshape(self.shape)
         return {name: self._cropped(array) if array.ndim else array for name, array in arrays.items()}
 
     def _cropped(self, array: np.ndarray) -> np.ndarray:

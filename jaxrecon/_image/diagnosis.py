@@ -48,6 +48,7 @@ _COARSE = 48  # pixels across twice the field of view, with which to look outsid
 _MISFIT, _COLOURED = 0.06, 8.0  # a residual to report, if its power is so many times higher near 0
 _OUTSIDE = 0.5  # the share of that power that must lie outside, for this to be the cause
 _EDGE, _BRIGHT_EDGE = 0.12, 0.3  # the change per cell that counts half: of the rms, and of the brightness
+_ABOVE_USUAL = 6.0  # noise seldom gets so far above its geometric mean
 _EDGE_REACH = 0.7  # cells: so short that the slope follows a phase that winds
 
 
@@ -122,4 +123,6 @@ def edge_map(images: Images, pixel: Float[Array, " 2"]) -> Float[Array, "m0 m1"]
     estimate = with_new_slope(
         Estimate(images, jnp.stack([0 * images] * 2)), jnp.sqrt(half), _EDGE_REACH, pixel
     )
-    return 1 - 1 / (1 + (structure(estimate.detail(pixel)).trace / half)[0] ** 2)
+    change = structure(estimate.detail(pixel)).trace
+    usual = jnp.exp(jnp.log(change + _EDGE**4).mean())  # what noise leaves, if it was not smoothed away
+    return 1 - 1 / (1 + (change / (half + _ABOVE_USUAL * usual))[0] ** 2)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._base.numerics import power, safe_divide, safe_sqrt
-from .encoding import Images, filtered
+from .encoding import Images, Samples, filtered
 from .prior import Tensor, blurred, outflow, spread, squared_rates, structure
 from .scan import Scan
 from .solver import STEPS, Estimate, System, blank, improved, with_new_slope
@@ -27,6 +27,7 @@ _BRIGHT = 0.3  # of the image's mean square, from which a pixel belongs to the o
 _STEEPNESS = 6  # the power of the top band's share of the low one, that is noise
 _WHITE = 0.8  # of white noise at least this much reaches the image, on any pattern
 _OVERFIT = 0.22  # by which known white noise would otherwise come out too low
+_MOST_PULL = 1.3  # what was smoothed away is at most so many times its pull, which density weights dilute
 _BY_CHANCE = 1.12  # the object's power over the quietest part's that noise alone may give
 
 
@@ -43,43 +44,55 @@ class Gauge(NamedTuple):
         return self._replace(noise=noise, texture=safe_sqrt(self.texture**2 + self.noise**2 - noise**2))
 
 
+class _Leftover(NamedTuple):
+    """What a fit leaves of its samples."""
+
+    energy: Float[Array, ""]
+    pull: Images  # the part that an image could hold: what the samples ask for at each pixel, and do not get
+
+    @property
+    def smoothed_away(self) -> Float[Array, ""]:
+        """The energy of that part."""
+        return power(self.pull).mean(axis=(1, 2)).sum()
+
+
 def gauge(scan: Scan) -> Gauge:
     """Not differentiable."""
     scan = jax.lax.stop_gradient(scan)
-    pattern, pixel, encoding = scan.pattern, scan.system.pixel, scan.system.encoding
     pilot, weights = _pilot(scan.system)
-
-    # Any fixed noise serves, and the result then depends on the samples alone.
-    noise = jax.random.normal(jax.random.key(0, impl="threefry2x32"), scan.samples.shape, jnp.complex64)
-    noise = safe_divide(noise.astype(scan.samples.dtype), safe_sqrt(pattern.trust))
-    probed = System(encoding, encoding.back(noise), pixel)
-    probe = improved(probed, blank(probed), weights, 2 * STEPS)
-    left_of_noise = scan.energy(noise - encoding.forward(probe.images))
-    misfit = safe_divide(scan.energy(scan.misfit(pilot.images)), left_of_noise)
-
-    # The prior's pull on each pixel is what the samples ask for there and do not get.
-    pulls = jnp.concatenate([outflow(weights.times(fit.detail(pixel)), pixel) for fit in (pilot, probe)])
-    rates = squared_rates(pulls.shape[1:], pixel).sum(axis=0)
-    above_low, above_middle, top = (
-        jnp.exp(-safe_divide(start**6, rates**3)) * (rates > 0) for start in _BANDS
-    )
-    regions = jnp.concatenate([jnp.ones_like(rates), _object(pilot.images, pixel)])
-    (low, low_in_object), (middle, middle_in_object), (high, high_in_object) = (
-        _ratios(filtered(pulls, band), regions)
-        for band in (above_low - above_middle, above_middle - top, top)
+    given, probed = _leftover(scan, scan.samples, pilot, weights), _probe(scan, weights)
+    misfit = safe_divide(given.energy, probed.energy)
+    (low, low_in_object), (middle, middle_in_object), (high, high_in_object) = _compare(
+        given.pull, probed.pull, _object(pilot.images, scan.system.pixel), scan.system.pixel
     )
     quiet, in_object = (middle + high) / 2, (middle_in_object + high_in_object) / 2
 
     # Noise is level. A spectrum that still falls is texture, also where there is no quiet part to show it.
     level = jnp.minimum(safe_divide(high, low), 1) ** _STEEPNESS
-    variance = jnp.maximum(misfit * level, misfit - quiet)  # what never reaches the image is no texture
+    contradictions = safe_divide(given.energy - _MOST_PULL * given.smoothed_away, probed.energy)
+    variance = jnp.maximum(misfit * level, contradictions)
     texture = misfit * safe_divide(in_object, quiet) - _BY_CHANCE * variance
-    whiteness = jnp.minimum(jnp.sqrt(safe_divide(quiet, misfit)) / _WHITE, 1)
-    curvature = jnp.maximum(safe_divide(low_in_object, in_object) - 1, 0)
     # The pilot's weights have followed the samples' noise a little, and not the probe's.
-    smoothed_away = safe_divide(power(pulls[len(pulls) // 2 :]).sum() / pulls[0].size, left_of_noise)
-    correction = 1 + _OVERFIT * jnp.minimum(smoothed_away, 1)
-    return Gauge(correction * jnp.sqrt(variance), correction * safe_sqrt(texture), whiteness, curvature)
+    correction = 1 + _OVERFIT * jnp.minimum(safe_divide(probed.smoothed_away, probed.energy), 1)
+    return Gauge(
+        correction * jnp.sqrt(variance),
+        correction * safe_sqrt(texture),
+        whiteness=jnp.minimum(jnp.sqrt(safe_divide(quiet, misfit)) / _WHITE, 1),
+        curvature=jnp.maximum(safe_divide(low_in_object, in_object) - 1, 0),
+    )
+
+
+def _leftover(scan: Scan, samples: Samples, fit: Estimate, weights: Tensor) -> _Leftover:
+    misfit, pixel = samples - scan.system.encoding.forward(fit.images), scan.system.pixel
+    return _Leftover(scan.energy(misfit), outflow(weights.times(fit.detail(pixel)), pixel))
+
+
+def _probe(scan: Scan, weights: Tensor) -> _Leftover:
+    """Of noise of variance 1. Any fixed noise serves, and the result then depends on the samples alone."""
+    noise = jax.random.normal(jax.random.key(0, impl="threefry2x32"), scan.samples.shape, jnp.complex64)
+    noise = safe_divide(noise.astype(scan.samples.dtype), safe_sqrt(scan.pattern.trust))
+    system = System(scan.system.encoding, scan.system.encoding.back(noise), scan.system.pixel)
+    return _leftover(scan, noise, improved(system, blank(system), weights, 2 * STEPS), weights)
 
 
 def _pilot(system: System) -> tuple[Estimate, Tensor]:
@@ -105,7 +118,17 @@ def _object(images: Images, pixel: Float[Array, " 2"]) -> Float[Array, "1 m0 m1"
     return brightness**2 / (brightness**2 + _BRIGHT**2)
 
 
-def _ratios(pulls: Images, regions: Float[Array, "regions m0 m1"]) -> Float[Array, " regions"]:
-    """The power of the first half of the channels over that of the second, within each region."""
-    given, probed = (power(half).sum(axis=0, keepdims=True) for half in jnp.split(pulls, 2))
-    return safe_divide((given * regions).sum(axis=(1, 2)), (probed * regions).sum(axis=(1, 2)))
+def _compare(
+    given: Images, probed: Images, inside: Float[Array, "1 m0 m1"], pixel: Array
+) -> Float[Array, "3 2"]:
+    """The power of one over that of the other, in each of three bands: everywhere, and inside the object."""
+    rates = squared_rates(given.shape[1:], pixel).sum(axis=0)
+    starts = jnp.array(_BANDS, pixel.dtype)[:, None, None]
+    above = jnp.exp(-safe_divide(starts**6, rates**3)) * (rates > 0)
+    regions = jnp.concatenate([jnp.ones_like(inside), inside])
+
+    def in_band(band: Float[Array, "m0 m1"]) -> Float[Array, " 2"]:
+        powers = power(filtered(jnp.concatenate([given, probed]), band[None])).reshape(2, *given.shape)
+        return safe_divide(*(powers.sum(axis=1)[:, None] * regions[None]).sum(axis=(2, 3)))
+
+    return jax.lax.map(in_band, above.at[:-1].add(-above[1:]))

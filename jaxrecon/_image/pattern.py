@@ -53,6 +53,12 @@ class Pattern(eqx.Module):
         )
 
     @property
+    def off_lattice(self) -> Float[Array, ""]:
+        """From 0 for a lattice of spacing 1, shifted or not, to 1 for frequencies that keep to none."""
+        alike = safe_divide(self.areas @ turn(self.frequencies), self.areas.sum())
+        return 1 - abs(alike).min()
+
+    @property
     def cycles(self) -> Float[Array, "n 2"]:
         """Per working pixel."""
         return self.frequencies / jnp.array(self.grid.size, self.fov.dtype)[None]

@@ -60,7 +60,9 @@ def open_nifti(path: Path) -> Scan:
     to_voxels[[first, second, normal, 3], range(4)] = *1 / voxel, 1, 1
     to_voxels[[first, second], 3] = np.array(shape) // 2
     names = ("depth", "repetition", "contrast", "set", "phase")[: len(batch)]
-    layout = Layout(names, (first, second), image.affine @ to_voxels, image, upwards=True)
+    layout = Layout(
+        names, (first, second), image.affine @ to_voxels, image, real and not (array < 0).any(), upwards=True
+    )
     return Scan(batch, 1, fov, fov, shape, read, real, _layout=layout)
 
 

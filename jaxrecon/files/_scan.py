@@ -35,6 +35,7 @@ class Layout:
     plane: tuple[int, int] = (0, 1)  # the image's axes among the three of space
     affine: Float[np.ndarray, "4 4"] | None = None  # from (x0, x1, slice number) to a NIfTI file's space
     nifti: Any = None  # the input's own header, if its grid is to be kept
+    magnitude: bool = False  # the samples are the DFT of images that are nowhere below 0
     upwards: bool = False  # a picture has axis 0 to the right and axis 1 upwards, not as a matrix has them
     channel_axis: bool = False  # the values have one even for one channel
 
