@@ -60,7 +60,7 @@ def bart(command: str, **arrays: np.ndarray) -> np.ndarray:
 
 
 def pics(problem: Problem, kind: str, weight: float, steps: int = 200) -> Images:
-    """`bart pics` with total variation, "T", or total generalised variation, "G". Channels share their edges."""
+    """`bart pics` with TV, "T", or TGV, "G". Channels share their edges."""
     n, channels, peak = problem.size, len(problem.samples), problem.peak
     samples, arrays = problem.samples * n / peak, {"s": np.ones((n, n))}
     if problem.areas is None:

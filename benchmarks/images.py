@@ -96,7 +96,7 @@ def harm() -> None:
 
 
 def unringing() -> None:
-    """`jaxrecon image` on magnitude images of 64² pixels, beside DIPY. Errors are against the true pixel means."""
+    """`jaxrecon image` on magnitude images of 64² pixels, beside DIPY."""
     import nibabel
     from dipy.denoise.gibbs import gibbs_removal
 
@@ -142,7 +142,7 @@ def doubling(folder: Path) -> None:
 
 
 def coils(folder: Path) -> None:
-    """An undersampled brain with ESPIRiT maps predicts a tenth of its samples. The maps' own are not among them."""
+    """An undersampled brain with ESPIRiT maps predicts a tenth of its samples, from outside the centre."""
     scan, shape = np.load(folder / "brain_undersampled.npz"), (180, 230)
     k, y = scan["frequencies"], scan["samples"] / abs(scan["samples"]).max()
     outer = np.flatnonzero(abs(k + 0.5).max(axis=1) > 12)

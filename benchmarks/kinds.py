@@ -182,7 +182,7 @@ def wrong_domain(m: int, snr_db: float, rng: Generator) -> Problem:
     samples = examples.add_noise(
         scale * f.samples(scale * k) * np.exp(-2j * np.pi * k * start), snr_db, seed=m
     )
-    return Problem(k, samples, f((X - start) / scale), start + scale * np.array([0, *f.edges, 1]))
+    return Problem(k, samples, f((X - start) / scale), [start + scale * at for at in (0, *f.edges, 1)])
 
 
 KINDS = {

@@ -117,13 +117,10 @@ def automatic() -> None:
     clean = np.array([f.samples(k) for f in random_signals(64, 256)])
     samples = examples.add_noise(clean, 40)
     solve = functools.partial(rivals.total_variation, k, samples[2], 513, 0.03)  # its most accurate weight
-    limit, steps, theirs = solve(5000), 50, {}
-    for tolerance in (1e-4, 1e-8):
-        while np.linalg.norm(solve(steps) - limit) > tolerance * np.linalg.norm(limit):
-            steps = round(1.15 * steps)
-        theirs[f"SigPy total variation, to {tolerance:.0e} of its limit: {steps} steps"] = functools.partial(
-            solve, steps
-        )
+    limit, steps = solve(5000), 50
+    while np.linalg.norm(solve(steps) - limit) > 1e-4 * np.linalg.norm(limit):
+        steps = round(1.15 * steps)
+    theirs = {f"SigPy total variation, to 1e-04 of its limit: {steps} steps": functools.partial(solve, steps)}
     ours = {
         f"reconstruct, {name}": functools.partial(reconstruct, k, y, x, throw=False)
         for name, y in {"40 dB": samples, "clean": clean}.items()

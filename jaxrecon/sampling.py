@@ -66,7 +66,7 @@ def spiral(m: int, *, arms: int = 8) -> Float[np.ndarray, "n 2"]:
 
 
 def _pairs(points: np.ndarray) -> Float[np.ndarray, "n 2"]:
-    return np.stack([points.real, points.imag], axis=-1).reshape(-1, 2)
+    return np.stack([np.real(points), np.imag(points)], axis=-1).reshape(-1, 2)
 
 
 def _check(m: int, least: int, name: str = "m") -> None:

@@ -1,7 +1,7 @@
 """`Auto`, and the search that any other method needs when it is given no edges."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -58,11 +58,12 @@ class Auto(Method):
 
     Args:
         noise: the rms noise of a sample of weight 1, in the samples' units. By default estimated.
-        max_edges: the most edges between the pieces of a signal, when none are given. Further jumps become features.
+        max_edges: the most edges between the pieces of a signal. Further jumps become features.
     """
 
     noise: Float[ArrayLike, ""] | None
     max_edges: int = eqx.field(static=True)
+    pads: ClassVar[bool] = True
 
     def __init__(self, noise: Numbers | None = None, *, max_edges: int = DEFAULT_EDGES):
         self.noise = None if noise is None else reals("noise", noise)

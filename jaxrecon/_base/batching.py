@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 from .tracing import on_cpu
 
-_S, _T = TypeVar("_S"), TypeVar("_T")
+_S = TypeVar("_S")
+_T = TypeVar("_T")
 _WORKING_NUMBERS = 1 << 26  # half a gigabyte in float64
 _CPU_BLOCK, _GPU_BLOCK = 1 << 17, 1 << 23  # the numbers that fit a core's cache, and that fill a GPU
 _WORTH_A_CHOICE = 96  # below this size, the worst case costs less than compiling the others

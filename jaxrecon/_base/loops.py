@@ -43,6 +43,6 @@ def _repeat_jvp(
     def push(d_state: _T, index: Array) -> tuple[_T, None]:
         latest = jax.tree.map(lambda states: states[index // stride], kept)
         state = _advance(step, given, latest, index - index % stride, index)
-        return jax.jvp(lambda *inputs: step(*inputs, index), (given, state), (d_given, d_state))[1], None
+        return jax.jvp(lambda a, b: step(a, b, index), (given, state), (d_given, d_state))[1], None
 
     return last, jax.lax.scan(push, d_first, jnp.arange(count))[0]

@@ -157,7 +157,7 @@ def report(
     messages: Mapping[Status, str] | None = None,
     items: str = "signals",
 ) -> None:
-    """Raise or warn if `status` is known. `culprits` says which entries set a bit; `messages` rewords some."""
+    """Raise or warn if `status` is known. `culprits` names the entries to blame; `messages` rewords."""
     flags = concrete(status)
     if flags is None or not flags.any():
         return

@@ -33,6 +33,11 @@ def traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def at_top_level() -> bool:
+    """Whether no `jit` is tracing the caller. Inside one, even an operation on constants gives a tracer."""
+    return not traced(jax.lax.neg(np.float32(0)))
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value of an array, or None under a transformation that hides it."""
     try:

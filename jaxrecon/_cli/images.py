@@ -61,7 +61,7 @@ class _Job:
         scan, folded = self.scan, self.scan._layout.magnitude and not isinstance(method, Frame)
         frequencies, samples, weights = unfolded(scan[index], scan.size, scan.fov) if folded else scan[index]
         image = reconstruct_image(
-            frequencies.astype(samples.real.dtype),
+            frequencies.astype(np.real(samples).dtype),
             samples,
             self.shape,
             fov=self.scan.fov,
@@ -124,7 +124,7 @@ def run(
     order = [index[::-1] for index in np.ndindex(scan.batch[::-1])]
     middle = tuple(count // 2 * (axis == 0) for axis, count in enumerate(scan.batch))
     with writing_images(
-        output, job.extent(samples.real.dtype if job.real else samples.dtype), settings
+        output, job.extent(np.real(samples).dtype if job.real else samples.dtype), settings
     ) as put:
         for index in track(order, "Reconstructing", None):
             arrays = job.arrays(index, method)

@@ -24,7 +24,7 @@ MESSAGES = {
         "cycles per unit of x: if they are in cycles per pixel, give `fov` in pixels, and if in radians "
         "per pixel, also divide them by 2 pi."
     ),
-    Status.OUTSIDE_DOMAIN: "The samples show an object that is larger than `fov`, or lies beside it: widen `fov`.",
+    Status.OUTSIDE_DOMAIN: "The samples show an object that is larger than `fov`, or beside it: widen `fov`.",
     Status.ONE_SIDED: (
         "`frequencies` lie on one side of 0, which leaves half of a complex image open: if the image is "
         "real, pass real=True."

@@ -184,7 +184,7 @@ class ThroughCoils(Encoding):
 
 
 class OfReal(Encoding):
-    """For images that are real, so that each sample also tells of its mirror image. Not for a shifted lattice."""
+    """For real images, where each sample also tells of its mirror image. Not for a shifted lattice."""
 
     inner: Encoding
     diagonal: Float[Array, "#channels m0 m1"]

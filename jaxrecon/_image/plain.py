@@ -12,7 +12,7 @@ _RIDGE = 0.1  # of the same, on a mode that is not covered at all. It keeps a bo
 
 
 def least_squares(system: System, modes: Int[ArrayLike, ""] | None) -> Images:
-    """With the modes |l| ≤ `modes` along each axis; by default all, of which those thinly sampled are damped."""
+    """With the modes |l| ≤ `modes` along each axis; by default all. Thinly sampled ones are damped."""
     coverage = system.encoding.diagonal
     usual = (coverage**2).sum() / coverage.sum()
     ridge = _RIDGE * usual * jnp.maximum(1 - coverage / (_THIN * usual), 0) ** 2

@@ -90,6 +90,7 @@ class Method(eqx.Module):
     tables: ClassVar[tuple[str, ...]] = ()  # and those that have two axes
     tunable: ClassVar[tuple[str, ...]] = ()  # those that are real, not negative, and have a gradient
     uses_edges: ClassVar[bool] = True
+    pads: ClassVar[bool] = False  # it is so slow to compile that nearby sizes are better shared
     adaptive: ClassVar[bool] = True  # it looks at each signal, and finds the edges if they are not known
 
     def __init_subclass__(cls, listed: bool = True, **options: Any) -> None:

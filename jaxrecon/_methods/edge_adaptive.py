@@ -70,8 +70,15 @@ class EdgeAdaptive(Method):
     @classmethod
     def of(cls, prior: Prior) -> "EdgeAdaptive":
         """The method with this prior."""
-        strength, contrast, *rest = prior
-        return cls(jnp.sqrt(strength), contrast / _PERCENT, **dict(zip(Prior._fields[2:], rest, strict=True)))
+        strength, contrast, exponent, blur, reach, tolerance = prior
+        return cls(
+            jnp.sqrt(strength),
+            contrast / _PERCENT,
+            exponent=exponent,
+            blur=blur,
+            reach=reach,
+            tolerance=tolerance,
+        )
 
     def picture(self, scan: Scan) -> Picture:
         smoothing, contrast, *rest = (jnp.asarray(getattr(self, name)) for name in self.tunable)

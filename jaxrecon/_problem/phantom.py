@@ -23,7 +23,7 @@ def _pairs(name: str, values: ArrayLike) -> Float[np.ndarray, "... 2"]:
 
 @dataclasses.dataclass(frozen=True)
 class Ellipse:
-    """It is `value` + `slope`·(x - `centre`) inside. `angle` turns it from axis 0 towards axis 1, in radians."""
+    """It is `value` + `slope`·(x - `centre`) inside. `angle` is from axis 0 towards axis 1, in radians."""
 
     centre: Pair
     radii: Pair
@@ -147,5 +147,5 @@ class Phantom:
         """Its mean over each pixel of `reconstruct_image`, from 64 points in each."""
         counts, within = np.broadcast_to(shape, 2), (np.arange(_WITHIN) + 0.5) / _WITHIN - 0.5
         centres = np.stack(np.meshgrid(*(np.arange(n) - n // 2 for n in counts), indexing="ij"), axis=-1)
-        points = ((centres + np.array([a, b])) / counts * fov for a in within for b in within)
+        points = ((centres + np.array([a, b])) / counts * np.asarray(fov) for a in within for b in within)
         return sum(map(self, points), np.zeros(centres.shape[:-1])) / _WITHIN**2

@@ -101,7 +101,7 @@ class Basis(eqx.Module):
         cells, k = self.features.m * self.pieces.widths[self.piece], jnp.maximum(self.degree, 1)
         fall = jnp.clip(_FASTEST_WAVE * cells / k, epsilon(cells), 1) ** self.degree
         expected = jnp.maximum(fall / (1 + self.degree.astype(fall.dtype)), epsilon(fall))
-        return shrinkage / expected
+        return jnp.asarray(shrinkage) / expected
 
     def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "k n"]:
         """∫ P_k exp(-2πiλx) dx = width · exp(-2πiλ centre) · (-i)ᵏ j_k(πλ width), for each column."""

@@ -1,8 +1,5 @@
 """`find_edges`: where a signal or its slope jumps."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,12 +7,14 @@ from jaxtyping import Array, Float
 from .._automatic.edges import DEFAULT_EDGES, MAX_EDGES, Edges, Found
 from .._automatic.sizes import SearchSize
 from .._base.batching import each
+from .._base.compiling import quick_jit
 from .._base.cores import across_cores, can_share
 from .._base.errors import InputError
 from .._base.status import Status, flag, report
 from .._base.tracing import pinned
 from .._problem.arguments import Arguments, Numbers, culprits, gather, whole_number
 from .._problem.extent import Extent
+from .._problem.padding import padded, worth_padding
 from .._problem.sampling import Sampling
 
 _ROUGHEST = 0.05  # how far off a guess may be, as a fraction of the domain, if that is over 4 cells
@@ -35,8 +34,8 @@ def find_edges(
 ) -> Edges:
     """Find the jumps and kinks of each signal, to far less than one cell.
 
-    An edge is reported if the samples show it above their noise, and if it is sharp and at least
-    about one cell from the next. Locations and jumps are differentiable in the samples and the
+    An edge is reported if the samples show it above their noise, and if it is sharp.
+    Locations and jumps are differentiable in the samples and the
     frequencies. The arguments not listed here are those of `reconstruct`.
 
     Args:
@@ -60,6 +59,7 @@ def find_edges(
         )
     max_edges = max(whole_number("max_edges", max_edges, 1, MAX_EDGES), arguments.pieces or 0)
     batch = arguments.batch[:-1] if joint else arguments.batch
+    given, arguments = arguments, padded(arguments) if worth_padding(arguments) else arguments
     size = SearchSize.of(Extent.of(arguments, max_edges + 1, bool(real), None))
     options = size, max_edges, bool(joint), bool(real)
     if batch and can_share(arguments):
@@ -69,11 +69,11 @@ def find_edges(
     else:
         found = _find(arguments, *options)
     if throw:
-        report(found.status, culprits(arguments, found.status, edges_name="guess"))
+        report(found.status, culprits(given, found.status, edges_name="guess"))
     return found
 
 
-@functools.partial(jax.jit, static_argnames=("max_edges", "joint", "real"))
+@quick_jit("max_edges", "joint", "real")
 @pinned
 def _find(arguments: Arguments, size: SearchSize, max_edges: int, joint: bool, real: bool) -> Edges:
     samples, domain = jnp.asarray(arguments.samples), jnp.asarray(arguments.domain)

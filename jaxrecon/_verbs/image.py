@@ -1,7 +1,6 @@
 """`reconstruct_image`: from samples to an image in one call."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Sequence
 
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._automatic.auto import Auto
 from .._base.batching import each
+from .._base.compiling import quick_jit
 from .._base.numerics import power, safe_divide, safe_sqrt
 from .._base.status import Status, report
 from .._base.tracing import pinned
@@ -101,7 +101,7 @@ def reconstruct_image(
     return image if image.noise is not None else dataclasses.replace(image, method=method)
 
 
-@functools.partial(jax.jit, static_argnames=("on_lattice", "channel_axis", "real"))
+@quick_jit("on_lattice", "channel_axis", "real")
 @pinned
 def _run(
     arguments: ImageArguments, method: Method, grid: Grid, on_lattice: bool, channel_axis: bool, real: bool

@@ -1,9 +1,9 @@
 """`reconstruct`: from samples to values in one call."""
 
 import dataclasses
-import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._automatic.auto import AfterSearch, Auto
 from .._base.batching import each
+from .._base.compiling import quick_jit
 from .._base.cores import across_cores, can_share
 from .._base.status import Status, report
 from .._base.tracing import pinned, traced
@@ -19,6 +20,7 @@ from .._methods.base import Method, Result, Signal, check_method
 from .._methods.settings import with_traced_counts
 from .._problem.arguments import Arguments, Numbers, culprits, gather, set_aside
 from .._problem.extent import Extent
+from .._problem.padding import padded, worth_padding
 from .._problem.sampling import Sampling
 
 _COLUMNS, _DENSE_MODES = 256, 4096  # the usual most, of polynomials and of modes in a matrix
@@ -68,6 +70,8 @@ def reconstruct(
     elif edges is None and not method.adaptive:
         method = AfterSearch(method)
 
+    given, padding = arguments, method.pads and worth_padding(arguments, method)
+    arguments = padded(given) if padding else given
     extent = Extent.of(arguments, arguments.pieces or method.most_pieces(), bool(real), matrix_free)
     options = with_traced_counts(method), method.sizes(extent), bool(real)
     if arguments.batch and arguments.edges is None and can_share((arguments, method)):
@@ -76,13 +80,14 @@ def reconstruct(
         )
     else:
         result = _run(arguments, *options)
+    result = _without_padding(result, given) if padding else result
     if throw:
-        named = set_aside(result.weights, arguments.weights, arguments.frequencies, arguments.domain)
-        report(result.status, culprits(arguments, result.status) | named)
-    return _as_shown(result, method, arguments)
+        named = set_aside(result.weights, given.weights, given.frequencies, given.domain)
+        report(result.status, culprits(given, result.status) | named)
+    return _as_shown(result, method, given)
 
 
-@functools.partial(jax.jit, static_argnames="real")
+@quick_jit("real")
 @pinned
 def _run(arguments: Arguments, method: Method, sizes: Any, real: bool) -> Result:
     frequencies, domain, weights, samples, x, edges = jax.tree.map(jnp.asarray, arguments)
@@ -107,6 +112,14 @@ def _width(arguments: Arguments) -> int:
     """About how many numbers the work on one signal takes."""
     count = np.size(arguments.frequencies)
     return count * (_COLUMNS + min(count, _DENSE_MODES))
+
+
+def _without_padding(result: Result, given: Arguments) -> Result:
+    """Slicing in NumPy needs no compilation for each size."""
+    whole, count = jax.device_get(result), np.size(given.frequencies)
+    method = eqx.tree_at(lambda chosen: chosen.trust, whole.method, whole.method.trust[..., :count])
+    values, weights = whole.values[..., : given.points], whole.weights[..., :count]
+    return jax.device_put(dataclasses.replace(whole, values=values, weights=weights, method=method))
 
 
 def _as_shown(result: Result, method: Method, arguments: Arguments) -> Result:

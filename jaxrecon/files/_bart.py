@@ -112,7 +112,7 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Sc
         if trajectory is None:
             taken = (samples != 0).any(axis=0) | ~samples.any()
             return whole_frequencies(data.shape[:3])[taken], samples[:, taken]
-        return block(trajectory, index).real.reshape(3, -1).T.astype(float), samples
+        return np.real(block(trajectory, index)).reshape(3, -1).T.astype(float), samples
 
     cycles = points((0,) * len(batch))[0]
     flat = [axis for axis in (2, 1, 0) if np.ptp(np.nan_to_num(cycles[:, axis])) < 1e-4]

@@ -1,4 +1,4 @@
-"""HDF5, and so MATLAB v7.3. Nothing is read from another file, and no small dataset unpacks into a large one."""
+"""HDF5, and so MATLAB v7.3. Nothing is read from another file, and nothing small unpacks large."""
 
 import contextlib
 import math

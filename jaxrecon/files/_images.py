@@ -47,7 +47,8 @@ def check_image_name(path: Path) -> None:
     """Raise unless the name says which format to write."""
     if not (is_nifti(path) or path.suffix.lower() in (".npz", ".mat", ".cfl", *HDF5_SUFFIXES)):
         raise InputError(
-            f"The name {path} does not say which format to write: end it in .npz, .mat, .h5, .cfl, .nii or .nii.gz."
+            f"The name {path} does not say which format to write: "
+            "end it in .npz, .mat, .h5, .cfl, .nii or .nii.gz."
         )
 
 
@@ -81,7 +82,7 @@ def write_image(path: PathLike, image: "Image", **settings: Any) -> None:
 def writing_images(
     path: Path, extent: Extent, settings: Mapping[str, Any]
 ) -> contextlib.AbstractContextManager[Put]:
-    """A function that takes the arrays of one image. The file appears when the block ends without an error."""
+    """A function that takes one image's arrays. The file appears when the block ends without an error."""
     check_image_name(path)
     if is_nifti(path):
         return _nifti(path, extent)

@@ -46,7 +46,7 @@ def open_matlab(path: Path) -> Archive:
 
 
 def _parts(path: Path) -> Iterator[tuple[Any, Callable[[], Any], int]]:
-    """For each variable a file of its start alone, a way to get a file of all of it, and its unpacked size."""
+    """For each variable a file of its start alone, a way to get one of all of it, and its full size."""
     length = path.stat().st_size
     with path.open("rb") as file:
         header = file.read(_HEADER)

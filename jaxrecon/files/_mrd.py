@@ -56,7 +56,7 @@ class _Readouts:
     def read(
         self, numbers: Int[np.ndarray, " r"]
     ) -> tuple[Float[np.ndarray, "n 6"], Complex[np.ndarray, "channels n"]]:
-        """The samples that are not discarded. For each: its counters from frequency 0, then its trajectory."""
+        """The samples that are not discarded; and for each its counters from 0, then its trajectory."""
         total = int(self.heads["number_of_samples"][numbers].sum(dtype=np.int64))
         check_size(f"One image in {self.path}", (self.channels, total), "split the file", MAX_SLICE_ENTRIES)
         places, samples, backwards = [], [], self.flagged(_REVERSED)

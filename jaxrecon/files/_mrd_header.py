@@ -121,8 +121,9 @@ class Encoding(NamedTuple):
             np.allclose(scales[name][:2], scales[fitting[0]][:2], rtol=1e-3) for name in fitting
         ):
             raise InputError(
-                f"The trajectory of {path} reaches {reach.max():.4g}, which {'several units' if fitting else 'no known unit'} "
-                f"would fit to its matrix of {matrix[0]:.0f} by {matrix[1]:.0f}: give --trajectory-units, one of "
+                f"The trajectory of {path} reaches {reach.max():.4g}, which "
+                f"{'several units' if fitting else 'no known unit'} would fit to its matrix of "
+                f"{matrix[0]:.0f} by {matrix[1]:.0f}: give --trajectory-units, one of "
                 f"{', '.join(fitting or scales)}."
             )
         return scales[fitting[0]], _DESCRIPTIONS[fitting[0]]

@@ -43,14 +43,14 @@ def frequency_table(stored: Stored) -> Float[np.ndarray, "*points columns"]:
     """With the two or three columns last. Complex numbers are k0 + i k1."""
     check_size(stored.label, stored.shape, "use fewer", 3 * MAX_FREQUENCIES)
     array = numbers(stored, stored[:], real=False).squeeze()
-    if array.imag.any():
-        return np.stack([array.real, array.imag], axis=-1)
+    if np.imag(array).any():
+        return np.stack([np.real(array), np.imag(array)], axis=-1)
     if array.ndim < 2 or not {array.shape[0], array.shape[-1]} & {2, 3}:
         remedy = "for a signal, use `jaxrecon reconstruct`" if array.ndim < 2 else "give them as (N, 2)"
         raise InputError(
             f"{stored.label} has shape {stored.shape}, which is not that of an image's frequencies: {remedy}."
         )
-    return array.real if array.shape[-1] in (2, 3) else np.moveaxis(array.real, 0, -1)
+    return np.real(array) if array.shape[-1] in (2, 3) else np.moveaxis(np.real(array), 0, -1)
 
 
 def open_plain(
@@ -149,8 +149,8 @@ def _cartesian(archive: Archive, stored: Stored, fov: Sides) -> Scan:
     plane = stored.shape[:2] if archive.matlab else stored.shape[-2:]
     if len(plane) < 2 or min(plane) < 2:
         raise InputError(
-            f"{stored.label} has shape {stored.shape}, which is no Cartesian grid, and there are no frequencies: "
-            "give their file with --trajectory."
+            f"{stored.label} has shape {stored.shape}, which is no Cartesian grid, and there are no "
+            "frequencies: give their file with --trajectory."
         )
     # Channels come before the grid in NumPy and after it in MATLAB, but not in every file.
     last = archive.matlab

@@ -38,7 +38,7 @@ class Samples:
 
 
 def read_samples(path: PathLike, **options: Any) -> Samples:
-    """Read a .npz, CSV, TSV, Touchstone, MATLAB or HDF5 file into memory. The options are those of `open_samples`."""
+    """Read a .npz, table, MATLAB or HDF5 file into memory. The options are those of `open_samples`."""
     with open_samples(path, **options) as data:
         return dataclasses.replace(data, samples=data.samples[:])
 

@@ -128,13 +128,14 @@ class Stack(NamedTuple):
             if not (count and centred and len(planes) % count == 0 and abs(along - planes).max() < _OFF_GRID):
                 continue
             order = np.lexsort((*np.round(rest, 3).T, planes)).reshape(count, -1)
-            if np.ptp(rest[order], axis=0).max() < _OFF_GRID and (planes[order].T == np.arange(count)).all():
+            if np.ptp(rest[order], axis=0).max() < _OFF_GRID and (np.arange(count) == planes[order].T).all():
                 places = (np.arange(count) - count // 2) / count
                 waves = np.exp(2j * np.pi * np.outer(places, cycles[order[:, 0], axis]))
                 waves = waves.astype(np.result_type(samples, np.complex64))
                 return cls(axis, rest[order[0]], np.tensordot(waves, samples[:, order], (1, 1)))
         raise InputError(
-            f"{path} is encoded in three dimensions, and no axis is fully sampled: only slices can be reconstructed."
+            f"{path} is encoded in three dimensions, and no axis is fully sampled: "
+            "only slices can be reconstructed."
         )
 
     @property

@@ -5,6 +5,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Complex
@@ -79,9 +80,9 @@ def open_scan(
         yield scan
 
 
-def read_scan(path: PathLike, **options: object) -> Scan:
+def read_scan(path: PathLike, **options: Any) -> Scan:
     """Read all of a file's images into memory. The options are those of `open_scan`."""
-    with open_scan(path, **options) as scan:  # pyright: ignore[reportArgumentType]
+    with open_scan(path, **options) as scan:
         check_size(str(path), (*scan.batch, scan[(0,) * len(scan.batch)].samples.size), "use `open_scan`")
         slices: dict[Index, Slice] = {index: scan[index] for index in np.ndindex(scan.batch)}
         return dataclasses.replace(scan, _read=slices.__getitem__)
@@ -116,7 +117,7 @@ def _raw_scan(archive: Archive, stack: contextlib.ExitStack, units: str | None) 
 
 def _trajectory(path: Path) -> np.ndarray:
     if _bart.is_bart(path):
-        array = _bart.read_array(path).real
+        array = np.real(_bart.read_array(path))
         return frequency_table(Stored(str(path), array.shape, array.__getitem__))
     with _arrays_in(path) as archive:
         return frequency_table(only_array(archive, ("frequencies", "trajectory", "traj", "k"), "rename it"))
@@ -129,6 +130,7 @@ def read_sensitivities(path: PathLike, scan: Scan) -> Complex[np.ndarray, "*batc
     ESPIRiT the first is taken. One set may serve every image, or there is one for each slice.
     """
     path, plane = Path(path), scan._layout.plane
+    maps: Any
     if _bart.is_bart(path):
         maps = _bart.read_array(path)[:, :, :, :, 0]
         check_size(str(path), maps.shape, "use a coarser grid")

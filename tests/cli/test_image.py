@@ -131,7 +131,10 @@ def test_barts_own_files(run):
 def test_ismrmrds_own_phantom(run):
     import h5py
 
-    subprocess.run("ismrmrd_generate_cartesian_shepp_logan -m 64 -c 2 -n 0.01 -C -o a.h5".split(), check=True)
+    subprocess.run(
+        ["ismrmrd_generate_cartesian_shepp_logan", "-m", "64", "-c", "2", "-n", "0.01", "-C", "-o", "a.h5"],
+        check=True,
+    )
     run("image a.h5 -o out.npz --size 64")
     with h5py.File("a.h5") as file:
         phantom, maps = (file[f"dataset/{name}"][0].view("c8") for name in ("phantom", "csm"))

@@ -87,7 +87,7 @@ def test_a_unit_in_doubt_is_asked_for(tmp_path):
     path = write_mrd(
         tmp_path / "a.h5", [readout(PHANTOM.samples(k), k) for k in SPOKES], xml(fov=(900, 900, 5))
     )
-    with pytest.raises(InputError, match="several units.*--trajectory-units"):
+    with pytest.raises(InputError, match=r"several units.*--trajectory-units"):
         read_scan(path)
     check(read_scan(path, trajectory_units="fov"), count=SPOKES.size // 2)
 
