@@ -10,8 +10,8 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 
-# Compiling is most of the tests' time, and these halve it. XLA aborts on a flag that it has dropped.
-QUICK = "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+# Compiling is most of the tests' time, and these cut it to a third. XLA aborts on a flag that it has dropped.
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
 
 
 def pytest_configure():

@@ -18,6 +18,7 @@ from .nodes import JUMP, KINK, MASS, Nodes, Terms, envelope
 from .sizes import SearchSize
 from .weighting import FEW
 
+FEWEST_BIRTHS = 6.0  # candidates in a round, once few of the last ones stayed: most are echoes
 _TOLERANCE = 1e-3
 # The lead and blur of each filter: neighbours overlap by about 0.9, and Gauss-Newton does the rest. Then
 # a factor on its gain: a jump that is a little off looks like any of the others, so those must clearly win.
@@ -55,7 +56,7 @@ def scan(
     births: Array,
     size: SearchSize,
 ) -> Scan:
-    """One pair of jumps if it pays, every strong peak, and up to `births` peaks in all besides."""
+    """One pair of jumps if it pays, and `births` peaks. While that is many, every strong peak too."""
     position, dtype = places(band, size.places), band.m.dtype
     rows = terms.rows[jnp.array(_LEADS), 0] * envelope(jnp.asarray(_BLURS, dtype), band)
     matches = overlaps(band, terms.weights, rows, residual, size.places) * (abs(position) < 0.5)[None, None]
@@ -75,7 +76,7 @@ def scan(
         singles, heights, band.m
     )
     strong = heights * independent > _STRONG * misfit
-    wanted &= strong | (jnp.cumsum(wanted) <= births)
+    wanted &= (strong & (births > FEWEST_BIRTHS)) | (jnp.cumsum(wanted) <= births)
     singles = dataclasses.replace(singles, terms=singles.terms * wanted)
 
     both, together = _best_pair(band, terms, matches[0])

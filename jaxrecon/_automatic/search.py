@@ -17,7 +17,7 @@ from .criterion import Evidence
 from .fit import Design
 from .nodes import JUMP, Nodes, Terms
 from .offers import offer, split
-from .scan import scan
+from .scan import FEWEST_BIRTHS, scan
 from .sizes import SearchSize
 from .spectrum import Shelves
 from .standing import LENIENT_ROUNDS, Record, Standing, either, review
@@ -29,7 +29,7 @@ _FIRST_STRICTNESS, _STRICTNESS_STEP = 0.4, 0.3
 _PEAKY_STRICTNESS = 1.35  # a remainder has more peaks than noise does
 _FILL = 2.2  # columns in the pool, helpers included, per independent sample
 _SPARE = 3.0  # columns that may be offered in any case; twice as many at first
-_FIRST_BIRTHS, _BIRTHS, _BIRTH_GROWTH = 14.0, 6.0, 1.5  # weak candidates in a round: most are echoes
+_FIRST_BIRTHS, _BIRTH_GROWTH = 14.0, 1.5  # weak candidates in the first round; then, for each that stayed
 _SETTLING = 6  # the most rounds after the choice is closed
 
 
@@ -114,7 +114,7 @@ def _strictness(rounds: Int[Array, ""], weighting: Weighting) -> Float[Array, ""
 def _births(nodes: Nodes, rounds: Int[Array, ""]) -> Float[Array, ""]:
     """The most weak candidates to offer. There are more as long as most of them stay."""
     stayed = (nodes.free & (nodes.age == 1)).sum(dtype=nodes.blur.dtype)
-    return jnp.where(rounds == 0, _FIRST_BIRTHS, jnp.maximum(_BIRTHS, _BIRTH_GROWTH * stayed))
+    return jnp.where(rounds == 0, _FIRST_BIRTHS, jnp.maximum(FEWEST_BIRTHS, _BIRTH_GROWTH * stayed))
 
 
 def _budget(now: Standing, copies: Float[Array, ""], rounds: Int[Array, ""]) -> Float[Array, ""]:

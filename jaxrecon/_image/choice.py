@@ -17,8 +17,8 @@ from .solver import Prior
 _SHADED = Prior(strength=6.0, contrast=0.6, exponent=1.05, blur=0.04, reach=2.0, tolerance=0.6)
 _CURVED = _SHADED._replace(strength=3.0, reach=0.7, tolerance=30.0)
 _TEXTURED = Prior(strength=0.03, contrast=6.6, exponent=0.95, blur=0.04, reach=1.0, tolerance=4.0)
-_UNDERSAMPLED = _TEXTURED._replace(strength=0.2, reach=2.5, tolerance=0.5)  # gaps amplify noise, and slopes
-_FULL, _SPARSE = 0.6, 0.25  # the shares of the band that are sampled, between which that takes over
+_UNDERSAMPLED = _TEXTURED._replace(strength=0.25, reach=2.5, tolerance=0.5)  # gaps amplify noise, and slopes
+_FULL, _SPARSE = 0.7, 0.4  # the shares of the band that are sampled, between which that takes over
 _STREAKS = 1.5  # the texture that stands for noise that is not white at all
 _HALF_TEXTURED = 0.33  # the texture's power over the noise's at which the prior lies halfway
 _HALF_CURVED = 0.4  # and the same for `Gauge.curvature`
