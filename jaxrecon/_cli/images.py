@@ -26,7 +26,6 @@ from .signs import unfolded
 from .terminal import plain, say
 
 _MOST_WORKING_ENTRIES = 1 << 26  # pixels times channels. Each takes about 200 bytes
-_WIDEST_VIEW = 16  # times the encoded space, or the other way round
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +58,8 @@ class _Job:
     def arrays(self, index: Index, method: Method) -> dict[str, np.ndarray]:
         """Of one slice, over the recon space."""
         scan, folded = self.scan, self.scan._layout.magnitude and not isinstance(method, Frame)
-        frequencies, samples, weights = unfolded(scan[index], scan.size, scan.fov) if folded else scan[index]
+        piece = self._slice(index)
+        frequencies, samples, weights = unfolded(piece, scan.size, scan.fov) if folded else piece
         image = reconstruct_image(
             frequencies.astype(np.real(samples).dtype),
             samples,
@@ -77,6 +77,15 @@ class _Job:
             arrays["values"] = np.maximum(arrays["values"], 0)
             arrays["magnitude"] = arrays["values"].reshape(self.shape)
         return {name: self._cropped(array) if array.ndim else array for name, array in arrays.items()}
+
+    def _slice(self, index: Index) -> files.Slice:
+        """One that cannot be read gets bad samples, so that it fails alone."""
+        try:
+            return self.scan[index]
+        except InputError as error:
+            say(f"error: slice {label(index)}: {error}")
+            first = self.scan[(0,) * len(index)]
+            return first._replace(samples=np.full_like(first.samples, np.nan))
 
     def _cropped(self, array: np.ndarray) -> np.ndarray:
         """A recon space that is wider than the encoded one gets zeros around it."""
@@ -99,12 +108,6 @@ def run(
 ) -> int:
     """Write the images of the scan in `path`, and return the exit code."""
     job = _Job(scan, size or scan.size, real or scan.real, maps)
-    if not all(
-        1 / _WIDEST_VIEW <= fov / view <= _WIDEST_VIEW for fov, view in zip(scan.fov, scan.view, strict=True)
-    ):
-        raise InputError(
-            f"{path} has a recon space of {scan.view} in an encoded one of {scan.fov}: check its header."
-        )
     check_size(
         "The image of all channels",
         (scan.channels, *job.shape),

@@ -12,11 +12,14 @@ from jaxtyping import Complex, Float
 from .._base.errors import InputError
 from ._disk import reading, replacing
 from ._scan import (
+    CENTRED,
+    NOT_CENTRED,
     Index,
     Layout,
     Scan,
     Slice,
     cartesian_slice,
+    central_share,
     check_extent,
     stacked,
     twice_the_band,
@@ -30,6 +33,7 @@ AXES = (
 """What each of BART's sixteen axes stands for."""
 _COIL, _SLICE = AXES.index("coil"), AXES.index("slice")
 _MOST_HEADER_BYTES = 1 << 16
+_PEAKED, _ALIKE = 10, 0.3  # a spectrum's peak over its mean; the weakest spoke over the strongest
 _UNIT = 1.0, 1.0
 
 
@@ -92,14 +96,19 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Sc
 
     if trajectory is None and len(space) == 2:
         shape, layout = (data.shape[space[0]], data.shape[space[1]]), Layout(names, (space[0], space[1]))
-        _check_is_cartesian(
-            path, block(data, (0,) * len(batch)).reshape(channels, *shape), data.shape[0] == 1
-        )
+        first = block(data, tuple(n // 2 for n in batch)).reshape(channels, *shape)
+        if data.shape[0] == 1 and _are_spokes(first):
+            raise InputError(
+                f"{path} looks like spokes or spirals, not Cartesian lines: give its --trajectory."
+            )
+        notes = (NOT_CENTRED,) * (central_share(first) < CENTRED or _are_spokes(first))
 
         def read(index: Index) -> Slice:
             return cartesian_slice(block(data, index).reshape(channels, *shape), _UNIT)
 
-        return Scan(batch, channels, _UNIT, _UNIT, (2 * shape[0], 2 * shape[1]), read, _layout=layout)
+        return Scan(
+            batch, channels, _UNIT, _UNIT, (2 * shape[0], 2 * shape[1]), read, notes=notes, _layout=layout
+        )
     if trajectory is None and len(space) < 2:
         raise InputError(
             f"{path} has the sizes {data.shape[:4]}, which make no image: give its --trajectory."
@@ -146,12 +155,8 @@ def _check_fits(path: Path, data: tuple[int, ...], trajectory: tuple[int, ...]) 
         )
 
 
-def _check_is_cartesian(
-    path: Path, array: Complex[np.ndarray, "channels n0 n1"], may_be_spokes: bool
-) -> None:
+def _are_spokes(array: Complex[np.ndarray, "channels n0 n1"]) -> bool:
     """Spokes all pass through frequency 0, so each is as strong as the rest, as no Cartesian line is."""
     powers = np.nan_to_num(abs(array.astype(complex)) ** 2).sum(axis=0)
     lines = powers.sum(axis=0)
-    peaked = powers.max() > 10 * powers.mean()
-    if may_be_spokes and peaked and lines.min() > 0.3 * lines.max():
-        raise InputError(f"{path} looks like spokes or spirals, not Cartesian lines: give its --trajectory.")
+    return bool(powers.max() > _PEAKED * powers.mean() and lines.min() > _ALIKE * lines.max())

@@ -73,7 +73,7 @@ class _Readouts:
                 place, trajectory = np.zeros((count, 6)), record["traj"].reshape(count, -1)[:, :3]
                 place[:, 0] = np.arange(count)[:: -1 if backwards[number] else 1] - int(head["center_sample"])
                 place[:, 1:3] = [
-                    head["idx"][f"kspace_encode_step_{step}"] for step in (1, 2)
+                    head["idx"][f"kspace_encode_step_{step}"].astype("i2") for step in (1, 2)
                 ] - self.encoding.centres
                 place[:, 3 : 3 + trajectory.shape[1]] = trajectory
                 kept = slice(int(head["discard_pre"]), max(count - int(head["discard_post"]), 0))
@@ -156,22 +156,13 @@ def _frequency_map(
     readouts: _Readouts, places: Float[np.ndarray, "n 6"], samples: np.ndarray, units: str | None
 ) -> tuple[Float[np.ndarray, "6 3"], Float[np.ndarray, " 3"], list[str]]:
     """The matrix and the offset from `places` to cycles per encoded field of view, and what they assume."""
-    path, encoding, matrix, offset = readouts.path, readouts.encoding, np.eye(6, 3), np.zeros(3)
-    if readouts.dimensions == 0:
+    path, encoding, matrix = readouts.path, readouts.encoding, np.eye(6, 3)
+    if not places[:, 3:].any():
         if not encoding.cartesian:
             raise InputError(
                 f"{path} is not Cartesian, and its readouts hold no trajectory: add it to the file."
             )
-        unset = not readouts.heads["center_sample"][readouts.imaging].any()
-        length = places[:, 0].max() + 1
-        if unset and places[np.nan_to_num(abs(samples)).sum(axis=0).argmax(), 0] > length / 4:
-            offset[0] = -(length // 2)
-            return (
-                matrix,
-                offset,
-                ["center_sample is 0, so frequency 0 was taken to be the middle of each readout."],
-            )
-        return matrix, offset, []
+        return matrix, *_recentred(places[:, :3], samples)
     reach = np.nan_to_num(abs(places[:, 3:5]), posinf=0).max(axis=0)
     scale, unit = encoding.trajectory_scale(path, reach, units)
     notes = [f"The trajectory was read in {unit}."]
@@ -182,7 +173,18 @@ def _frequency_map(
     )
     for axis in range(min(readouts.dimensions, 2 if weights or np.ptp(places[:, 2]) else 3)):
         matrix[axis, axis], matrix[3 + axis, axis] = 0, scale[axis]
-    return matrix, offset, notes
+    return matrix, np.zeros(3), notes
+
+
+def _recentred(
+    counters: Float[np.ndarray, "n 3"], samples: np.ndarray
+) -> tuple[Float[np.ndarray, " 3"], list[str]]:
+    """Some writers leave the centres at 0. The samples then peak far from the frequency 0 that they state."""
+    peak, first = counters[np.nan_to_num(abs(samples)).sum(axis=0).argmax()], counters.min(axis=0)
+    lengths = np.ptp(counters, axis=0) + 1
+    unset = (first >= 0) & (peak > lengths / 4) & (lengths > 1)
+    note = "The file puts frequency 0 far from the samples' peak, so it was taken to be in their middle."
+    return np.where(unset, -first - lengths // 2, 0), [note] * bool(unset.any())
 
 
 def _sides(
@@ -212,6 +214,7 @@ def _affine(readouts: _Readouts, plane: tuple[int, int], axes: dict[str, int]) -
 
 def open_fastmri(path: Path, kspace: Stored, header: Any) -> Scan:
     """`kspace` is (slices, [coils,] readout, phase), with zeros where nothing was acquired."""
+    kspace = kspace.paired()
     if len(kspace.shape) not in (3, 4):
         raise InputError(f"{kspace.label} has shape {kspace.shape}, not (slices, [coils,] readout, phase).")
     slices, *_, down, across = kspace.shape

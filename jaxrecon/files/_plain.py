@@ -1,5 +1,6 @@
 """An image's samples as plain arrays in .npz, .npy, MATLAB or HDF5: with frequencies, or Cartesian."""
 
+import functools
 import math
 from pathlib import Path
 
@@ -8,16 +9,26 @@ from jaxtyping import Complex, Float
 
 from .._base.errors import InputError
 from ._disk import MAX_FREQUENCIES, check_size, quoted
-from ._samples import numbers
-from ._scan import Index, Layout, Scan, Slice, Stack, cartesian_slice, check_extent, twice_the_band
+from ._samples import joined, numbers
+from ._scan import (
+    CENTRED,
+    NOT_CENTRED,
+    Index,
+    Layout,
+    Scan,
+    Slice,
+    Stack,
+    cartesian_slice,
+    central_share,
+    check_extent,
+    twice_the_band,
+)
 from ._stored import Archive, Stored
 
 Sides = tuple[float, float]
 _SAMPLES = ("samples", "kspace", "ksp", "kdata", "data")
 _FREQUENCIES = ("frequencies", "trajectory", "traj", "ktraj", "coord", "coords", "k")
-_CENTRED = (
-    0.4  # of the power, which a spectrum has within a quarter of its band, and an image or noise has not
-)
+_SHORTEST = 8  # samples along a side, under which it is likelier to be the channels
 
 
 def only_array(archive: Archive, usual: tuple[str, ...], option: str) -> Stored:
@@ -61,10 +72,9 @@ def open_plain(
     fov: Sides | None,
 ) -> Scan:
     """`trajectory` is a table of frequencies from another file."""
-    stored = only_array(archive, _SAMPLES, "name it with --samples") if samples is None else archive[samples]
-    frequencies = frequencies or next((name for name in _FREQUENCIES if name in archive), None)
-    if trajectory is None and frequencies is not None:
-        trajectory = frequency_table(archive[frequencies])
+    stored = _samples(archive, samples)
+    if trajectory is None:
+        trajectory = _own_table(archive, frequencies, stored)
     if fov is None and "fov" in archive:
         check_size(archive["fov"].label, archive["fov"].shape, "give one number or two", 3)
         fov = sides_of(
@@ -76,6 +86,36 @@ def open_plain(
         if trajectory is None
         else _scattered(archive, stored, trajectory, fov)
     )
+
+
+def _samples(archive: Archive, name: str | None) -> Stored:
+    """One array, or two for the real and imaginary parts."""
+    parts = (
+        ["real", "imag"]
+        if name is None and "real" in archive and "imag" in archive
+        else (name or "").split(",")
+    )
+    if len(parts) == 2:
+        return joined([archive[part] for part in parts], None)
+    return (
+        only_array(archive, _SAMPLES, "name it with --samples") if name is None else archive[name]
+    ).paired()
+
+
+def _own_table(
+    archive: Archive, name: str | None, samples: Stored
+) -> Float[np.ndarray, "*points columns"] | None:
+    """The frequencies in the samples' own file. `kx` and `ky` may also be just the axes of a grid."""
+    name = name or next((n for n in _FREQUENCIES if n in archive and math.prod(archive[n].shape) > 1), None)
+    if name is not None:
+        return frequency_table(archive[name])
+    if "kx" not in archive or "ky" not in archive:
+        return None
+    down, across = (numbers(archive[axis], archive[axis][:], real=True).squeeze() for axis in ("kx", "ky"))
+    axes = down.ndim == 1 and sorted([down.size, across.size]) in map(
+        sorted, (samples.shape[:2], samples.shape[-2:])
+    )
+    return None if axes or down.shape != across.shape else np.stack([down, across], axis=-1)
 
 
 def sides_of(values: list[float], label: str) -> Sides:
@@ -103,6 +143,11 @@ class _Images:
         block = block.reshape(self.channels, *self._points).astype(np.result_type(block, np.complex64))
         return np.moveaxis(block.T, -1, 0) if self._first else block
 
+    @functools.cached_property
+    def middle(self) -> Complex[np.ndarray, "channels *points"]:
+        """The image in the middle of the batch, where the object is."""
+        return self[tuple(n // 2 for n in self.batch)]
+
 
 def _scattered(
     archive: Archive, stored: Stored, table: Float[np.ndarray, "*points columns"], fov: Sides
@@ -118,8 +163,12 @@ def _scattered(
             f"{stored.label} has shape {shape}, which does not begin or end with the frequencies' {points}."
         )
     images = _Images(path, stored, len(fitting[0][0]), fitting[0][1])
+    if archive.matlab and fitting[0][0] != points:  # MATLAB flattens with the first axis fastest
+        k = table.reshape(-1, table.shape[-1], order="F")
+    flat = np.flatnonzero(np.ptp(np.nan_to_num(k), axis=0) == 0)
+    k = np.delete(k, flat[-1], axis=1) if k.shape[1] == 3 and len(flat) else k
     layout = Layout(channel_axis=images.channel_axis and not archive.matlab)
-    if k.shape[1] == 3 and np.ptp(np.nan_to_num(k[:, 2])) > 0:
+    if k.shape[1] == 3:
         if images.batch:
             raise InputError(f"{path} is a batch that is encoded in three dimensions: split it.")
         stack = Stack.of(path, k * [*fov, 1], images[()].reshape(images.channels, -1))
@@ -138,11 +187,9 @@ def _scattered(
         )
 
     def read(index: Index) -> Slice:
-        return Slice(k[:, :2], images[index].reshape(images.channels, -1))
+        return Slice(k, images[index].reshape(images.channels, -1))
 
-    return Scan(
-        images.batch, images.channels, fov, fov, twice_the_band(path, k[:, :2] * fov), read, _layout=layout
-    )
+    return Scan(images.batch, images.channels, fov, fov, twice_the_band(path, k * fov), read, _layout=layout)
 
 
 def _cartesian(archive: Archive, stored: Stored, fov: Sides) -> Scan:
@@ -152,36 +199,33 @@ def _cartesian(archive: Archive, stored: Stored, fov: Sides) -> Scan:
             f"{stored.label} has shape {stored.shape}, which is no Cartesian grid, and there are no "
             "frequencies: give their file with --trajectory."
         )
-    # Channels come before the grid in NumPy and after it in MATLAB, but not in every file.
-    last = archive.matlab
-    if (
-        len(stored.shape) == 3
-        and stored.shape[0 if last else 2] < min(stored.shape[1:] if last else stored.shape[:2]) / 2
-    ):
-        last = not last
-    images = _Images(archive.path, stored, 2, last)
-    powers = np.nan_to_num(
-        abs(images[tuple(n // 2 for n in images.batch)].astype(complex)) ** 2, posinf=0
-    ).sum(axis=0)
-    middle = tuple(slice(n // 2 - max(n // 8, 1), n // 2 + max(n // 8, 1) + 1) for n in powers.shape)
-    centred, cornered = (
-        p[middle].sum() >= _CENTRED * powers.sum() for p in (powers, np.fft.fftshift(powers))
-    )
-    shift, notes = cornered and not centred, []
-    if shift:
-        notes = ["The samples peak at a corner, so frequency 0 was taken to be their first entry."]
-    elif not centred:
-        notes = ["The samples do not peak in the middle, as a spectrum does: check that they are no image."]
+    images, shift, notes = _arrangement(archive, stored)
+    down, across = images.middle.shape[1:]
 
     def read(index: Index) -> Slice:
         return cartesian_slice(np.fft.fftshift(images[index], (1, 2)) if shift else images[index], fov)
 
-    return Scan(
-        images.batch,
-        images.channels,
-        fov,
-        fov,
-        (2 * powers.shape[0], 2 * powers.shape[1]),
-        read,
-        notes=tuple(notes),
-    )
+    return Scan(images.batch, images.channels, fov, fov, (2 * down, 2 * across), read, notes=notes)
+
+
+def _arrangement(archive: Archive, stored: Stored) -> tuple[_Images, bool, tuple[str, ...]]:
+    """The images, whether frequency 0 is their first entry, and notes. The grid is where the samples peak."""
+    grids = {"first two": (stored, True), "last two": (stored, False)}
+    grids = grids if archive.matlab else dict(reversed(grids.items()))
+    if len(stored.shape) > 3:
+        grids["two before the last"] = stored.moved(-1, -3), False
+    for place, (name, (array, first)) in enumerate(grids.items()):
+        if min(array.shape[:2] if first else array.shape[-2:]) >= _SHORTEST:
+            images = _Images(archive.path, array, 2, first)
+            notes = (f"The grid was taken to be the {name} axes, along which the samples peak.",) * (
+                place > 0
+            )
+            if central_share(images.middle) >= CENTRED:
+                return images, False, notes
+            if central_share(np.fft.fftshift(images.middle, (1, 2))) >= CENTRED:
+                return (
+                    images,
+                    True,
+                    (*notes, "The samples peak at a corner, which was taken for frequency 0."),
+                )
+    return _Images(archive.path, stored, 2, archive.matlab), False, (NOT_CENTRED,)

@@ -91,7 +91,7 @@ def open_samples(
         stated = source.options if isinstance(source, Table) else None
         polar = Polar.of(path, titles[1:], stated, magnitude, phase)
         unit = stated.unit if stated else frequency_unit(titles[0])
-        yield Samples(k, _joined(parts, polar), w, unit)
+        yield Samples(k, joined(parts, polar), w, unit)
 
 
 def _names(source: Table | Archive, frequencies: str, samples: str | Sequence[str] | None) -> list[str]:
@@ -105,10 +105,13 @@ def _names(source: Table | Archive, frequencies: str, samples: str | Sequence[st
                 "or number them, as in --frequencies 1 --samples 2,3. Decimal commas need semicolons."
             )
         return names
-    if samples is None and "samples" not in source and "real" not in source:
+    if samples is None and "real" not in source:
         sizes, angles = (
             [name for name in source.names if role_of(name) == role] for role in ("size", "angle")
         )
+        if "samples" in source:  # real values beside a phase are a magnitude
+            is_real = isinstance(source, Table) and angles and np.isrealobj(source.columns(["samples"])[0])
+            sizes = ["samples"] if is_real else []
         samples = [*sizes, *angles] if len(sizes) == len(angles) == 1 else None
     if samples is None:
         pair = "samples" not in source and (isinstance(source, Table) or "real" in source)
@@ -156,7 +159,7 @@ def orient(stored: Stored, count: int, axis: int | None, matlab: bool) -> Stored
             f"{stored.label} is square: give --axis 0 if signals are columns, or --axis -1 if rows."
         )
     if axis == 0 or (axis is None and len(shape) == 2 and shape[1] != count):
-        stored = stored.transposed() if len(shape) <= 2 else _first_to_last(stored)
+        stored = stored.transposed() if len(shape) <= 2 else stored.moved(0, -1)
     if stored.shape[-1:] != (count,) or 0 in shape:
         raise InputError(
             f"{stored.label} has shape {shape}, but needs signals of {count} entries: "
@@ -166,14 +169,7 @@ def orient(stored: Stored, count: int, axis: int | None, matlab: bool) -> Stored
     return stored
 
 
-def _first_to_last(stored: Stored) -> Stored:
-    shape = (*stored.shape[1:], stored.shape[0])
-    return Stored(
-        stored.label, shape, lambda index: np.moveaxis(stored.read((index[-1], *index[:-1])), 0, -1)
-    )
-
-
-def _joined(parts: Sequence[Stored], polar: Polar | None) -> Stored:
+def joined(parts: Sequence[Stored], polar: Polar | None) -> Stored:
     """Complex samples, from one array or from their two parts."""
     first, last = parts[0], parts[-1]
     if first.shape != last.shape:
@@ -184,7 +180,7 @@ def _joined(parts: Sequence[Stored], polar: Polar | None) -> Stored:
     def read(index: tuple[slice, ...]) -> np.ndarray:
         blocks = [numbers(part, part.read(index), real=len(parts) == 2) for part in parts]
         if polar is not None:
-            return polar.to_complex(*blocks)
+            return polar.to_complex(blocks[0], blocks[1], parts[polar.swapped].label)
         return blocks[0] if len(parts) == 1 else np.stack(blocks, axis=-1).view(complex)[..., 0]
 
     return Stored(first.label, first.shape, read)

@@ -16,6 +16,8 @@ from ._disk import MAX_FREQUENCIES, check_size
 Index = tuple[int, ...]
 MAX_SLICES = 1 << 20
 MAX_SLICE_ENTRIES = 1 << 26  # the samples of one image, or of one volume, over all channels
+CENTRED = 0.4  # the `central_share` that a spectrum has, and an image or noise has not
+NOT_CENTRED = "The samples do not peak in the middle, as a Cartesian spectrum does: check what they are."
 _OFF_GRID = 1e-3  # cycles by which a plane of a stack may miss its place
 
 
@@ -94,6 +96,13 @@ def cartesian_slice(array: Complex[np.ndarray, "channels n0 n1"], fov: tuple[flo
     taken = (samples != 0).any(axis=0)
     weights = None if taken.all() or not taken.any() else taken.astype(float)
     return Slice(whole_frequencies(array.shape[1:]) / fov, samples, weights)
+
+
+def central_share(array: Complex[np.ndarray, "channels n0 n1"]) -> float:
+    """Of the power, within the middle quarter of both axes."""
+    powers = np.nan_to_num(abs(array.astype(complex)) ** 2, posinf=0).sum(axis=0)
+    middle = tuple(slice(n // 2 - n // 8, n // 2 + n // 8 + 1) for n in powers.shape)
+    return powers[middle].sum() / powers.sum() if powers.any() else 1.0
 
 
 def twice_the_band(path: Path, cycles: Float[np.ndarray, "n 2"]) -> tuple[int, int]:

@@ -23,6 +23,8 @@ from ._samples import numbers
 from ._scan import Index, Scan, Slice
 from ._stored import Archive, Stored
 
+_WIDEST = 16  # the encoded space over the recon space
+
 
 @contextlib.contextmanager
 def open_scan(
@@ -72,6 +74,13 @@ def open_scan(
             scan = _raw_scan(archive, stack, trajectory_units) if samples is None and is_hdf5(path) else None
         if scan is not None:
             allow("a scanner's file", "trajectory-units")
+            if not all(
+                1 / _WIDEST <= whole / part <= _WIDEST
+                for whole, part in zip(scan.fov, scan.view, strict=True)
+            ):
+                raise InputError(
+                    f"{path} has a recon space of {scan.view} in one of {scan.fov}: check its header."
+                )
         else:
             allow("plain arrays", "trajectory", "samples", "frequencies", "fov")
             table = None if trajectory is None else _trajectory(Path(trajectory))
@@ -123,6 +132,14 @@ def _trajectory(path: Path) -> np.ndarray:
         return frequency_table(only_array(archive, ("frequencies", "trajectory", "traj", "k"), "rename it"))
 
 
+def _over_encoded_space(maps: np.ndarray, scan: Scan) -> np.ndarray:
+    """Arrays in an ISMRMRD file cover the recon space. Beyond it they are taken to be 0."""
+    sides = zip(maps.shape[-2:], scan.fov, scan.view, strict=True)
+    wholes = [(n, int(np.clip(round(n * fov / view), n, _WIDEST * n))) for n, fov, view in sides]
+    padding = [(whole // 2 - n // 2, whole - n - (whole // 2 - n // 2)) for n, whole in wholes]
+    return np.pad(maps, [(0, 0)] * (maps.ndim - 2) + padding)
+
+
 def read_sensitivities(path: PathLike, scan: Scan) -> Complex[np.ndarray, "*batch channels m0 m1"]:
     """The coils' maps over `scan.fov`, for each image of the scan, and whitened as its channels are.
 
@@ -147,6 +164,7 @@ def read_sensitivities(path: PathLike, scan: Scan) -> Complex[np.ndarray, "*batc
             maps = maps.reshape(maps.shape + (1,) * (3 - maps.ndim))
             last = maps.shape[2] == scan.channels and (archive.matlab or maps.shape[-3] != scan.channels)
             maps = np.moveaxis(maps, (2, 0, 1), (-3, -2, -1)) if last else maps
+            maps = _over_encoded_space(maps.swapaxes(-1, -2), scan) if "xml" in archive else maps
     sets, slices = math.prod(maps.shape[:-3]), math.prod(scan.batch[:1])
     if maps.shape[-3] != scan.channels or sets not in (1, slices) or not maps.size:
         raise InputError(

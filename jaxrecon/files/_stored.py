@@ -36,6 +36,32 @@ class Stored:
 
         return cls(label, shape, read)
 
+    def paired(self) -> "Stored":
+        """Complex, if it is real and its last axis holds the two parts, as PyTorch has them."""
+        if (
+            len(self.shape) < 2
+            or self.shape[-1] != 2
+            or self.read((slice(1),) * len(self.shape)).dtype.kind not in "iuf"
+        ):
+            return self
+
+        def read(index: tuple[slice, ...]) -> np.ndarray:
+            parts = self.read((*index, slice(None)))
+            return parts[..., 0] + np.complex64(1j) * parts[..., 1]
+
+        return Stored(self.label, self.shape[:-1], read)
+
+    def moved(self, axis: int, to: int) -> "Stored":
+        """With one axis in another place."""
+        order = list(range(len(self.shape)))
+        order.insert(to % len(order), order.pop(axis))
+        shape = tuple(self.shape[old] for old in order)
+        return Stored(
+            self.label,
+            shape,
+            lambda index: self.read(tuple(index[new] for new in np.argsort(order))).transpose(order),
+        )
+
     def transposed(self) -> "Stored":
         """With its axes in reverse order."""
         return Stored(self.label, self.shape[::-1], lambda index: self.read(index[::-1]).T)

@@ -13,14 +13,17 @@ import numpy as np
 
 from .._base.errors import InputError
 from ._disk import MAX_TEXT_BYTES, quoted
-from ._headers import Options, are_units, matches
+from ._headers import Options, are_units, matches, role_of
 from ._numbers import may_be_thousands, parse
 
 _NEWLINE = r"\r\n|\r|\n"
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 # A spreadsheet's #N/A, #DIV/0! or #### stands for a number that is missing, and opens no comment.
 _COMMENT = re.compile(r'\s*"?(?!#(?:N/A|NV\b|[A-Z/0]+[!?]|#+"?\s*[,;\t]\s*"?[-+.\d]))(?:#+|%+|//|!+)')
-_CLOSING = re.compile(r"\W*(?:end|eof|stop)\b[\w ]*\W*", re.IGNORECASE)
+_CLOSING = re.compile(r"\W*(?:end|eof|stop)(?:\b|_|data)[\w ]*\W*", re.IGNORECASE)
+_LOOSE_UNIT = re.compile(
+    r"(?<=[^\W\d]|[|.]) (?=[(\[](?:[^\W\d]|°|1/))|(?<=[A-Za-z]\d\d) (?=[(\[][A-Za-z°])"
+)  # as in Phase (deg)
 _MARGIN = 1 << 13  # characters at each end of a large table, within which its header and any closing lie
 
 
@@ -95,17 +98,19 @@ class Table:
             cells, body = rows[first].cells[: rows[first].width], rows[first:]
             blank = cells.index(rows[first].filled[0])
             self.names = [""] * blank + [str(i + 1) for i in range(len(cells) - blank)]
-        self._rows = [row for row in body if not row.comment]
-        if headers and not self._rows[0].numbers and are_units(self._rows[0].cells):
-            units = dict(enumerate(self._rows.pop(0).cells))
+        if headers and body[0].width <= len(self.names) and are_units(body[0].cells):
+            units = dict(enumerate(cell.strip("()[]") for cell in body.pop(0).cells))
             self.names = [
-                f"{name} ({units[i].strip('()[]')})" if units.get(i) else name
-                for i, name in enumerate(self.names)
+                f"{name} ({units[i]})" if units.get(i) else name for i, name in enumerate(self.names)
             ]
-        if len(self._rows[-1].filled) == 1 or not self._rows[-1].numbers:
-            self._rows = (
-                self._rows[:-1] if _CLOSING.fullmatch(" ".join(self._rows[-1].filled)) else self._rows
-            )
+        self._titles = self.names if headers else self._remarked(rows[:first], width)
+        self._rows = [row for row in body if not row.comment]
+        if (
+            self._rows
+            and _CLOSING.fullmatch(" ".join(self._rows[-1].filled))
+            and len(self._rows[-1].filled) < width + (not self._rows[-1].numbers)
+        ):
+            self._rows.pop()
         for row in self._rows:
             if not row.width <= len(self.names) <= len(row.cells):
                 raise self._error(
@@ -114,6 +119,19 @@ class Table:
                     f"{quoted(row.filled[0])}. Mark a remark with #. "
                     "Decimal commas need semicolons",
                 )
+
+    def _remarked(self, rows: list[_Row], width: int) -> list[str]:
+        """The titles of numbered columns. A line above them may still say that they are polar."""
+        polar = [row for row in rows if {"size", "angle"} <= set(map(role_of, row.filled))]
+        if not polar:
+            return self.names
+        if len(polar[-1].filled) != width:
+            raise self._error(
+                polar[-1].line,
+                f"a magnitude and a phase are named, but not {width} columns. Make the line a header with "
+                "one name for each, or remove it",
+            )
+        return [""] * (len(self.names) - width) + polar[-1].filled
 
     def __contains__(self, name: str) -> bool:
         return bool(matches(self.names, name))
@@ -128,7 +146,7 @@ class Table:
 
     def title(self, name: str) -> str:
         """The whole header of a column, with its unit."""
-        return self.names[self._index(name)]
+        return self._titles[self._index(name)]
 
     def _index(self, name: str) -> int:
         found = matches(self.names, name)
@@ -226,7 +244,7 @@ def _row(number: int, line: str, delimiter: str) -> _Row:
     comment = _COMMENT.match(line)
     line = line[comment.end() :] if comment else re.sub(r"\s#\s.*", "", line)
     if delimiter == " ":
-        line = " ".join(line.split())
+        line = _LOOSE_UNIT.sub("", " ".join(line.split()))
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     return _Row(number, [cell.strip() for cell in cells], bool(comment))
 

@@ -30,16 +30,16 @@ def test_from_ismrmrd_to_a_picture_with_a_bad_slice(run):
     wide = PHANTOM.samples(np.stack(np.meshgrid(np.arange(-16, 16) / 2, np.arange(-8, 8), indexing="ij"), -1))
     write_mrd(
         "a.h5",
-        [*lines(np.nan * wide, slice=0), *lines(wide, slice=1)],
+        [*lines(np.nan * wide, slice=0), *lines(wide, slice=1), *lines(wide, slice=2, number_of_samples=9)],
         xml((32, 16, 1), (400, 200, 5), (16, 16, 1), (200, 200, 5)),
     )
-    assert "error: slice 0:" in run("image a.h5 -o out.mat --plot out.png", code=1).err
+    assert "error: slices 0, 2:" in run("image a.h5 -o out.mat --plot out.png", code=1).err
     out = files.read_result("out.mat")
     assert np.isnan(out["values"][0]).all()
     assert relative_error(out["values"][1] * 200**2, PHANTOM.pixels(32)) < 0.12
     close(out["x0"], np.arange(-16, 16) * 200 / 32, 1e-9)
-    assert out["edges"].shape == out["magnitude"].shape == (2, 32, 32)
-    assert out["chosen_contrast"].shape == (2,)
+    assert out["edges"].shape == out["magnitude"].shape == (3, 32, 32)
+    assert out["chosen_contrast"].shape == (3,)
     assert imread("out.png").std() > 0
 
 

@@ -44,6 +44,12 @@ POLAR = {
         "GHz",
         {"samples": ["4", "5"]},
     ),
+    "savetxt.txt": ("# Frequency (Hz) Magnitude Phase (deg)\n" + MA, "Hz", {}),
+    "remark.csv": ("% f,|S11| (dB),Phase (deg)\n" + DB.replace(" ", ",") + "END_DATA", None, {}),
+    "remarked units.csv": ("freq,Value,Phase\n# Hz,dB,deg\n" + DB.replace(" ", ","), "Hz", {}),
+    "bare units.csv": ("freq,Mag,Phase\nHz,1,deg\n" + MA.replace(" ", ","), "Hz", {}),
+    "spreadsheet.csv": ("# Hz S MA R50 ohm,,\n" + MA.replace(" ", ","), "Hz", {}),
+    "version 2.s1p": ("# Hz S MA R 50.\n[Reference]\n50\n[Network Data]\n" + MA, "Hz", {}),
     "by option.txt": (DB, None, {"magnitude": "db", "phase": "degrees"}),
     "no unit.txt": ("frequency magnitude phase\n" + RADIANS, None, {"phase": "radians"}),
 }

@@ -101,7 +101,7 @@ def test_three_dimensions_are_a_stack_or_are_refused(tmp_path):
     check(read_scan(write_mrd(tmp_path / "a.h5", readouts, xml((16, 16, 4)))), 2, [5])
     volume = ALONG[:, None, None] * GRID * (np.arange(256).reshape(16, 16) % 5 > 0)
     check(read_scan(write_cfl(tmp_path / "b", volume)), 3, [3], 204)
-    volume[1, 2, 3] = 0
+    volume[1, 2, 4] = 0
     with pytest.raises(InputError, match="three dimensions"):
         read_scan(write_cfl(tmp_path / "b", volume))
 
@@ -127,6 +127,13 @@ PLAIN = {
     "grid.npy": lambda path: np.save(path, COILS),
     "channels last.npy": lambda path: np.save(path, COILS.transpose(1, 2, 0)),
     "unshifted.npy": lambda path: np.save(path, np.fft.ifftshift(COILS, (1, 2))),
+    "parts last.npy": lambda path: np.save(path, np.stack([COILS.real, COILS.imag], axis=-1)),
+    "parts.npz": lambda path: np.savez(path, real=COILS.real, imag=COILS.imag),
+    "columns.npz": lambda path: np.savez(path, kx=K[:, 0], ky=K[:, 1], data=COILS.reshape(3, -1)),
+    "flat axis.npz": lambda path: np.savez(path, k=np.c_[np.zeros(256), K], data=COILS.reshape(3, -1)),
+    "flattened.mat": lambda path: savemat(
+        path, {"k": (K @ [1, 1j]).reshape(16, 16), "data": COILS.T.reshape(-1, 3)}
+    ),
     "grid.mat": lambda path: savemat(path, {"anything": COILS.transpose(1, 2, 0), "te": 3}),
     "pairs.npz": lambda path: np.savez(
         path, frequencies=K / [2, 4], samples=COILS.reshape(3, -1), fov=[2, 4]
@@ -139,6 +146,18 @@ PLAIN = {
 def test_plain_arrays(tmp_path, name):
     PLAIN[name](tmp_path / name)
     check(read_scan(tmp_path / name), gains=GAINS)
+
+
+def test_centres_that_were_left_at_0(tmp_path):
+    limits = (
+        "<encodingLimits><kspace_encoding_step_1><center>0</center></kspace_encoding_step_1></encodingLimits>"
+    )
+    readouts = lines(GRID, center_sample=0, trajectory=np.zeros((16, 2)))
+    scan = read_scan(
+        write_mrd(tmp_path / "a.h5", readouts, xml().replace("<trajectory>", limits + "<trajectory>"))
+    )
+    assert "middle" in scan.notes[0]
+    check(scan)
 
 
 def test_what_is_no_image_is_refused(tmp_path):
