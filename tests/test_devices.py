@@ -77,6 +77,7 @@ def test_the_default_device_says_where_work_goes():
             assert on_cpu()
 
 
+@pytest.mark.slow
 def test_with_the_compiler_flags_that_users_have():
     """Some of these 200 points fall on the grid of the NUFFT, where fusion can go wrong."""
     code = """

@@ -32,7 +32,7 @@ _QUIETEST = 1e-4  # of the image's rms. The pixels themselves are not that exact
 
 def choose(scan: Scan, found: Gauge) -> Prior:
     """A geometric mean of the extremes."""
-    loose = scan.pattern.off_lattice
+    loose = scan.scanner.looseness
     # Samples that disagree leave streaks, which are weaker than their noise and are not level.
     noise = jnp.maximum(
         found.noise * _per_pixel(scan) * jnp.sqrt(found.whiteness), _QUIETEST + loose * _QUIETEST_OFF

@@ -54,9 +54,9 @@ class Pattern(eqx.Module):
 
     @property
     def off_lattice(self) -> Float[Array, ""]:
-        """From 0 for a lattice of spacing 1, shifted or not, to 1 for frequencies that keep to none."""
+        """From 0 for whole frequencies, to 1 for those that are far from whole."""
         alike = safe_divide(self.areas @ turn(self.frequencies), self.areas.sum())
-        return 1 - abs(alike).min()
+        return 1 - jnp.maximum(alike.real.min(), 0)
 
     @property
     def cycles(self) -> Float[Array, "n 2"]:

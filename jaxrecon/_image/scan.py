@@ -20,6 +20,7 @@ class Scanner(eqx.Module):
     pattern: Pattern
     encoding: Encoding
     gain: Float[Array, ""]  # what the sensitivities were divided by
+    looseness: Float[Array, ""]  # 0 if the encoding is a mask, and up to 1 for a convolution that is none
     status: Int[Array, ""]
     real: bool = eqx.field(static=True)
     combines: bool = eqx.field(static=True)  # the channels give one image
@@ -35,6 +36,7 @@ class Scanner(eqx.Module):
         on_lattice &= shift is None or not real  # the mirror image of a shifted lattice is another one
         encoding = OnLattice(pattern, shift) if on_lattice else OffLattice(pattern)
         self.pattern, self.real, self.combines = pattern, real, sensitivities is not None
+        self.looseness = pattern.off_lattice * (not on_lattice)
         self.gain, self.status = jnp.ones_like(pattern.unit_weight), pattern.status
         if sensitivities is not None:
             bad = ~(jnp.isfinite(sensitivities).all() & (sensitivities != 0).any())

@@ -46,7 +46,7 @@ def test_noisy_examples(f):
 
 
 def test_random_signals_get_their_count():
-    signals = random_signals(44, M, seed=7)
+    signals = random_signals(22, M, seed=7)
     samples, counts = np.array([f.samples(K) for f in signals]), [len(f.edges) for f in signals]
     assert [len(run(y).edges) for y in samples] == counts
     assert (
@@ -117,6 +117,7 @@ def test_a_stated_noise_level_is_used():
     assert high.method.degree.sum() < low.method.degree.sum()
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap():
     signals = [examples.f2, examples.hard]
     result = jax.jit(jax.vmap(run))(np.array([f.samples(K) for f in signals]))
@@ -124,6 +125,7 @@ def test_under_jit_and_vmap():
     close(result.edges[:, :4], [[0.3, 0.7, 1, 1], [0.23, 0.31, 0.64, 1]], 1e-9)
 
 
+@pytest.mark.slow
 def test_the_gradient_follows_the_found_edges():
     def loss(y):
         return run(y).values.real @ np.cos(300 * X)

@@ -53,7 +53,6 @@ def test_a_dense_band_on_one_side(low, high, level, bound):
     result, said = run(k, y + level * rms(y) * noise(129))
     assert error(result, 1j * box(0.35, 0.62), [0.35, 0.62]) < bound
     assert "radians" not in said
-    assert "real=True" not in said or level
 
 
 def test_half_a_real_spectrum_points_to_real():

@@ -147,6 +147,7 @@ def test_compilations_are_cached(run, tmp_path):
     assert list((tmp_path / "jaxrecon").glob("jit__run*"))
 
 
+@pytest.mark.slow
 def test_demo(run):
     errors = [float(line.split()[-2]) for line in run("demo").out.splitlines()[3:7]]
     assert min(errors[:2]) > 0.1

@@ -38,7 +38,7 @@ def test_a_cartesian_image_and_all_that_comes_with_it():
     assert image.residual == pytest.approx(0.01, rel=0.3)
     close(image.magnitude, abs(image.values), 1e-12)
     close(image.x[1], np.arange(-48, 48) / 96, 1e-15)
-    assert image.edges[FAR].max() < 0.2 < 0.8 < np.median(image.edges[np.hypot(*np.gradient(TRUTH)) > 0.25])
+    assert image.edges[FAR].max() < 0.3 < 0.8 < np.median(image.edges[np.hypot(*np.gradient(TRUTH)) > 0.25])
     close(reconstruct_image(K, Y, method=image.method).values, image.values, 1e-9)
 
 

@@ -70,7 +70,7 @@ def test_a_wild_optimiser_leaves_the_start():
         steps=3,
     )
     assert (tuned.method.alpha, tuned.method.kappa) == (Filter().alpha, Filter().kappa)
-    assert len(set(tuned.losses)) == 1
+    assert tuned.losses == pytest.approx(tuned.losses[0], rel=1e-12)
 
 
 def test_a_layer_starts_as_its_method_and_exposes_only_what_is_trainable():
