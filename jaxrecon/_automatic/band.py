@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Shaped
 
-from .._base.numerics import epsilon, power, safe_divide, turn
+from .._base.numerics import epsilon, power, rounded, safe_divide, turn
 from .._base.tracing import stored
 from .._problem.sampling import Sampling
 
@@ -80,15 +80,6 @@ def around(values: Shaped[Array, "*batch n"], reach: int) -> Shaped[Array, "*bat
     """Each entry with `reach` neighbours on either side, and zeros beyond the ends."""
     index = jnp.arange(values.shape[-1])[:, None] + jnp.arange(2 * reach + 1)[None, :]
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(reach, reach)])[..., index]
-
-
-def rounded(values: Float[Array, "*shape"], steps: int = 1) -> Float[Array, "*shape"]:
-    """Positive values, rounded to so many steps per factor of 2.
-
-    That makes iterations end, and makes what is chosen locally constant in the samples, so that
-    derivatives taken with the choice held fixed are the true ones.
-    """
-    return jnp.exp2(jnp.round(steps * jnp.log2(values)) / steps)
 
 
 def _sizes(sampling: Sampling, samples: Complex[Array, "channels n"]) -> Float[Array, " channels"]:

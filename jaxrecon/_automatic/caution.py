@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .band import Band, rounded
+from .._base.numerics import rounded
+from .band import Band
 from .nodes import KINK, MASS, SOFT, Nodes
 from .standing import Standing
 

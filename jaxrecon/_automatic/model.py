@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._base.numerics import epsilon, power, safe_divide
+from .._base.numerics import epsilon, power, rounded, safe_divide
 from .._base.status import Status
 from .._problem.layout import Pieces
 from .._stages.features import Features
 from .._stages.polynomial import PolynomialSize, stable_degrees
 from .._stages.profile import interpolate
-from .band import Band, rounded
+from .band import Band
 from .criterion import Evidence
 from .degrees import Choice, Offer, choose_degrees
 from .edges import Found

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._base import nufft
-from .._base.numerics import epsilon, power, safe_divide
-from .band import Band, rounded
+from .._base.numerics import epsilon, power, rounded, safe_divide
+from .band import Band
 from .criterion import TERM_PRICE
 from .spectrum import SHELVES, Shelves, Spectrum, falling
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Int
 
-from .._base.numerics import epsilon, power, safe_divide
+from .._base.numerics import epsilon, power, rounded, safe_divide
 from .._stages.profile import interpolate
-from .band import Band, around, rounded
+from .band import Band, around
 
 SHELVES = 48  # at most
 _FEWEST = 4

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._base.numerics import epsilon, power, safe_divide
-from .band import Band, rounded
+from .._base.numerics import epsilon, power, rounded, safe_divide
+from .band import Band
 from .outliers import outliers
 from .spectrum import Shelves, Spectrum, rounding_level
 

@@ -37,6 +37,15 @@ def turn(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
 
 
+def rounded(values: Float[Array, "*shape"], steps: int = 1) -> Float[Array, "*shape"]:
+    """Positive values, rounded to so many steps per factor of 2.
+
+    That makes iterations end, and makes what is chosen locally constant in the samples, so that
+    derivatives taken with the choice held fixed are the true ones.
+    """
+    return jnp.exp2(jnp.round(steps * jnp.log2(values)) / steps)
+
+
 def smoothstep(t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Rise from 0 at t ≤ 0 to 1 at t ≥ 1, with two continuous derivatives."""
     t = jnp.clip(t, 0, 1)

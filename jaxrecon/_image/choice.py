@@ -7,7 +7,7 @@ edges. Texture turns that into light smoothing, in the ratio of noise to signal 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.numerics import epsilon, safe_divide
+from .._base.numerics import epsilon, rounded, safe_divide
 from .gauge import Gauge
 from .scan import Scan
 from .solver import Prior
@@ -20,6 +20,8 @@ _TEXTURED = Prior(strength=0.03, contrast=6.6, exponent=0.95, blur=0.04, reach=1
 _UNDERSAMPLED = _TEXTURED._replace(strength=0.25, reach=2.5, tolerance=0.5)  # gaps amplify noise, and slopes
 _FULL, _SPARSE = 0.7, 0.4  # the shares of the band that are sampled, between which that takes over
 _STREAKS = 1.5  # the texture that stands for noise that is not white at all
+# To each doubling. Settings that move in steps stand still under a small change, as derivatives assume.
+_STEPS = Prior(strength=3, contrast=5, exponent=28, blur=2, reach=6, tolerance=1)
 _HALF_TEXTURED = 0.33  # the texture's power over the noise's at which the prior lies halfway
 _HALF_CURVED = 0.4  # and the same for `Gauge.curvature`
 _DOMINANT = 50.0  # and that from which the contrast doubles, or texture would be taken for edges
@@ -42,10 +44,13 @@ def choose(scan: Scan, found: Gauge) -> Prior:
     smooth = _between(_SHADED, _CURVED, found.curvature / (found.curvature + _HALF_CURVED))
     prior = _between(smooth, _between(_TEXTURED, _UNDERSAMPLED, _sparseness(scan)), busy)
     detail, dominant = jnp.hypot(noise, texture), texture**2 / (texture**2 + _DOMINANT * noise**2)
-    return prior._replace(
+    prior = prior._replace(
         strength=prior.strength * (noise / detail) ** 2 + epsilon(noise) ** 0.75 + loose * _WEAKEST_OFF,
         contrast=jnp.hypot(prior.contrast * detail * (1 + dominant), busy * _FAINTEST),
         blur=prior.blur + _WIDEST_BLUR * busy * texture**4 / (texture**4 + _ANATOMY**4),
+    )
+    return Prior(
+        *(rounded(jnp.asarray(setting), int(steps)) for setting, steps in zip(prior, _STEPS, strict=True))
     )
 
 

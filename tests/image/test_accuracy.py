@@ -101,7 +101,7 @@ def test_any_shape_over_any_rectangle_holds_pixel_means(shape):
     k = (K + 0.5) / fov
     image = reconstruct_image(k, PHANTOM.samples(k), shape, fov=fov, real=True)
     assert image.values.dtype == np.float64
-    assert relative_error(image.values, PHANTOM.pixels(shape, fov)) < (0.02 if shape[0] < M else 0.04)
+    assert relative_error(image.values, PHANTOM.pixels(shape, fov)) < (0.02 if shape[0] < M else 0.05)
     close(image.x[1][0], -1.5 * (shape[1] // 2) / shape[1], 1e-15)
 
 

@@ -153,6 +153,16 @@ def test_gradients_agree_with_finite_differences():
 
 
 @pytest.mark.slow
+def test_the_gradient_of_the_automatic_image_is_true_too():
+    def loss(y):
+        return (reconstruct_image(K, y).magnitude * np.cos(np.arange(32) ** 2)[None]).sum()
+
+    direction = np.exp(1j * np.arange(len(Y)) ** 2)
+    slope = (jax.jit(jax.grad(loss))(Y) @ direction).real
+    assert slope == pytest.approx(difference(loss, Y, direction, 1e-8), rel=0.01)
+
+
+@pytest.mark.slow
 def test_values_and_gradients_lower_for_cuda():
     function = jax.jit(jax.grad(lambda k, y: reconstruct_image(k, y, 32).magnitude.sum(), (0, 1)))
     with as_on_a_gpu(), jax.enable_x64(False):
