@@ -134,10 +134,18 @@ def unringing() -> None:
     table("Magnitude images: the relative rms error", ["", *header], rows)
 
 
+def _first_weight(problem: Problem) -> float:
+    """Spokes that disagree need far more smoothing than a Cartesian scan."""
+    return 0.001 if problem.areas is None else 0.016
+
+
 def doubling(folder: Path) -> None:
     """The measured scans."""
     scans = {name: Doubling(folder / f"{name}.npz") for name in SCANS}
-    rows = [[name, *_marked(contest(scan.problem, scan.score, 0.001), 3)] for name, scan in scans.items()]
+    rows = [
+        [name, *_marked(contest(scan.problem, scan.score, _first_weight(scan.problem)), 3)]
+        for name, scan in scans.items()
+    ]
     table("Doubling scores", ["", "jaxrecon", *PEERS], rows)
 
 

@@ -8,6 +8,7 @@ from .._base.numerics import epsilon, power, safe_divide
 from .._problem.sampling import Sampling
 
 _DECISIVE = 6.0  # the log odds that a carrier needs
+_NEAR_0 = 1.5  # cycles within which a signal without a carrier may well peak at one sample
 
 
 def find_carrier(sampling: Sampling, samples: Complex[Array, "channels n"]) -> Float[Array, ""]:
@@ -38,4 +39,5 @@ def _without_spikes(frequencies: Float[Array, " n"], powers: Float[Array, " n"])
     """Each power, but no more than the larger of its neighbours', so that a bad sample is no peak."""
     order = jnp.argsort(frequencies)
     beside = jnp.pad(powers[order], 1)
-    return powers.at[order].min(jnp.maximum(beside[:-2], beside[2:]))
+    clipped = powers.at[order].min(jnp.maximum(beside[:-2], beside[2:]))
+    return jnp.where(abs(frequencies) < _NEAR_0, powers, clipped)

@@ -86,9 +86,7 @@ def fit_model(
     suspects = band.high & (searched.weighting.weights == 0)
     modest, likely, highest = _degrees_on_offer(band, shelves, levels, found.degrees(pieces), pieces, size)
     amplitude = _amplitude(band, ~suspects, searched.outcome.findings.jump)
-    gaps = found.sampling.gaps | found.sampling.status & Status.WIDE_GAPS.value
-    few = (searched.weighting.independent < FEW) & (searched.weighting.independent > _FEWEST)
-    amplitude *= jnp.where(gaps != 0, _WITH_GAPS, jnp.where(few, _WITH_FEW, 1))
+    for_smooth, for_rough = (amplitude * factor for factor in _wariness(found))
     # Where the samples are exact, the search's expansion is not, and the polynomials place the edges better.
     slack = (levels[-1] < epsilon(band.m)) * found.nodes.free.any() * _SLACK / band.m
     white = Remainder.none(levels[-1] if stated is None else stated + finest_level(band.m))
@@ -100,7 +98,8 @@ def fit_model(
         assumed, left_out = either(afresh, white, old.remainder), old.bad | (afresh & slow)
         weights = band.weights * ~left_out / shelves.at_samples(assumed.ratios)
         degrees = jnp.where(old.modest, modest, jnp.where(old.rounds > 0, highest, likely))
-        offer = Offer(pieces, degrees, features, _shrinkage(assumed, amplitude), slack)
+        expected = jnp.where(old.modest, for_rough, for_smooth)
+        offer = Offer(pieces, degrees, features, _shrinkage(assumed, expected), slack)
         count = jnp.where(old.modest, searched.weighting.independent, (weights > 0).sum(dtype=band.m.dtype))
         known = 0 * count if stated is None else stated
         choice = choose_degrees(band, weights, offer, Evidence(count, found.state.copies, 1), known, size)
@@ -115,12 +114,26 @@ def fit_model(
             & (remainder.variance > assumed.variance / _QUIETER)
         )
         done &= abs(jnp.log2(remainder.ratios / assumed.ratios)).max() < _SETTLED
-        return Model(choice, remainder, bad, amplitude, rough, old.rounds + 1, done)
+        return Model(choice, remainder, bad, expected, rough, old.rounds + 1, done)
 
     no, masses = jnp.array(False), pieces.breaks[1:-1].astype(band.samples.dtype)
     blank = Choice(likely, features.used, band.samples, band.weights, amplitude, masses)
     first = Model(blank, white, suspects, amplitude, no, jnp.int32(0), no)
     return jax.lax.while_loop(lambda model: ~model.done & (model.rounds < _ROUNDS), next_round, first)
+
+
+def _wariness(found: Found) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The factors on the size to expect: if polynomials explain the signal, and if it is rough.
+
+    Half of a band still tells good polynomials from each other, which a narrow prior would only bias.
+    """
+    sampling, independent = found.sampling, found.state.now.weighting.independent
+    gaps = sampling.gaps | sampling.status & Status.WIDE_GAPS.value
+    otherwise = jnp.where(
+        (independent < FEW) & (independent > _FEWEST), _WITH_FEW, jnp.ones_like(independent)
+    )
+    beyond_half = gaps & ~Status.ONE_SIDED.value
+    return jnp.where(beyond_half != 0, _WITH_GAPS, otherwise), jnp.where(gaps != 0, _WITH_GAPS, otherwise)
 
 
 def _shrinkage(remainder: Remainder, amplitude: Float[Array, ""]) -> Float[Array, ""]:

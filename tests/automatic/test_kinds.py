@@ -59,6 +59,7 @@ def test_half_a_real_spectrum_points_to_real():
     k = np.arange(100.0)
     result, said = run(k, examples.add_noise(F.samples(k), 60))
     assert "real=True" in said
+    assert result.method.carrier is None
     assert abs(result.values).max() < 3 * abs(F(X)).max()
     result, said = run(k, F.samples(k), real=True)
     assert error(result, F(X)) < 1e-9
