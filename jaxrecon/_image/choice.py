@@ -17,8 +17,8 @@ from .solver import Prior
 _SHADED = Prior(strength=6.0, contrast=0.6, exponent=1.05, blur=0.04, reach=2.0, tolerance=0.6)
 _CURVED = _SHADED._replace(strength=3.0, reach=0.7, tolerance=30.0)
 _TEXTURED = Prior(strength=0.03, contrast=6.6, exponent=0.95, blur=0.04, reach=1.0, tolerance=4.0)
-_UNDERSAMPLED = _TEXTURED._replace(strength=0.25, reach=2.5, tolerance=0.5)  # gaps amplify noise, and slopes
-_FULL, _SPARSE = 0.7, 0.4  # the shares of the band that are sampled, between which that takes over
+_UNDERSAMPLED = Prior(strength=0.05, contrast=4.5, exponent=0.95, blur=0.25, reach=2.5, tolerance=0.5)
+_FULL, _SPARSE = 0.42, 0.3  # the sampled shares of the band between which that takes over: texture is unseen
 _STREAKS = 1.5  # the texture that stands for noise that is not white at all
 # To each doubling. Settings that move in steps stand still under a small change, as derivatives assume.
 _STEPS = Prior(strength=3, contrast=5, exponent=28, blur=2, reach=6, tolerance=1)
@@ -42,7 +42,7 @@ def choose(scan: Scan, found: Gauge) -> Prior:
     texture = jnp.hypot(found.texture * _per_pixel(scan), noise * _STREAKS * (1 - found.whiteness))
     busy = 1 - 1 / (1 + (texture**2 / (_HALF_TEXTURED * noise**2)) ** 2)
     smooth = _between(_SHADED, _CURVED, found.curvature / (found.curvature + _HALF_CURVED))
-    prior = _between(smooth, _between(_TEXTURED, _UNDERSAMPLED, _sparseness(scan)), busy)
+    prior = _between(_between(smooth, _TEXTURED, busy), _UNDERSAMPLED, _sparseness(scan))
     detail, dominant = jnp.hypot(noise, texture), texture**2 / (texture**2 + _DOMINANT * noise**2)
     prior = prior._replace(
         strength=prior.strength * (noise / detail) ** 2 + epsilon(noise) ** 0.75 + loose * _WEAKEST_OFF,
