@@ -1,18 +1,25 @@
-"""Keep compiling short: fewer shapes, and the quicker of XLA's two code generators for CPUs."""
+"""Keep the wait for a first answer short: few shapes, a quick compiler, and none for a few small calls."""
 
+import collections
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import gc
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
+from .cores import one_blas_thread
+from .interpreter.program import Program, as_traced
 from .tracing import at_top_level, on_cpu, traced
 
 _T = TypeVar("_T")
-_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # the older of two code generators
 _DOUBLING_UP_TO = 2560  # entries, beyond which running costs more than compiling, and buckets are finer
 _FINE_STEPS = 8  # to each doubling
+# The samples that are interpreted for one shape, which takes a quarter as long as compiling; and in one call.
+INTERPRETED_SAMPLES, _MOST_AT_ONCE = 5120, 1280
 
 
 def bucket(count: int, least: int) -> int:
@@ -23,21 +30,60 @@ def bucket(count: int, least: int) -> int:
     return size
 
 
-def quick_jit(*static: str) -> Callable[[Callable[..., _T]], Callable[..., _T]]:
-    """`jax.jit`, with these static arguments. Options can be given to the compiler only at the top level."""
+class QuickJit(Generic[_T]):
+    """`jax.jit` of a function of positional arguments, of which those named are static."""
 
-    def decorate(function: Callable[..., _T]) -> Callable[..., _T]:
-        plain = jax.jit(function, static_argnames=static)
-        quick = jax.jit(function, static_argnames=static, compiler_options=_QUICK)
+    def __init__(self, function: Callable[..., _T], static: tuple[str, ...]):
+        self._plain = jax.jit(function, static_argnames=static)
+        self._quick = jax.jit(function, static_argnames=static, compiler_options=_QUICK)
+        self._static = len(static)  # they come last
+        self._samples: collections.Counter[Hashable] = collections.Counter()
 
-        @functools.wraps(function)
-        def run(*arguments: Any) -> _T:
-            top_level = not traced(arguments) and at_top_level()
-            return (quick if top_level and on_cpu() and _known_to_xla() else plain)(*arguments)
+    def __call__(self, *arguments: Any) -> _T:
+        """Compiled. Options can be given to the compiler only at the top level."""
+        top_level = not traced(arguments) and at_top_level()
+        return (self._quick if top_level and on_cpu() and _known_to_xla() else self._plain)(*arguments)
 
-        return run
+    def soonest(self, samples: int, *like: Any) -> Callable[..., _T]:
+        """The way to run so many samples, in calls with concrete arguments `like` these.
 
-    return decorate
+        The first few of each shape are interpreted, and compiling waits until more have come.
+        """
+        leaves, structure = jax.tree.flatten(like[: -self._static])
+        shapes = structure, tuple(map(jax.typeof, leaves)), like[-self._static :]
+        self._samples[shapes] += samples if samples <= _MOST_AT_ONCE else INTERPRETED_SAMPLES + 1
+        return self if self._samples[shapes] > INTERPRETED_SAMPLES or _debugging() else self.interpreted
+
+    def interpreted(self, *arguments: Any) -> _T:
+        """By NumPy."""
+        with _no_collection():
+            program = self._plain.trace(*arguments)
+            inputs = map(as_traced, jax.tree.leaves(arguments[: -self._static]), program.jaxpr.in_avals)
+            with one_blas_thread():
+                outputs = _translated(program.jaxpr)(*inputs)
+        return jax.device_put(jax.tree.unflatten(jax.tree.structure(program.out_info), outputs))
+
+
+def quick_jit(*static: str) -> Callable[[Callable[..., _T]], QuickJit[_T]]:
+    """`QuickJit`, as a decorator."""
+    return lambda function: QuickJit(function, static)
+
+
+_translated = functools.lru_cache(maxsize=16)(Program)
+
+
+@contextlib.contextmanager
+def _no_collection() -> Iterator[None]:
+    """Tracing makes many objects and no garbage, and Python would spend a fifth of the time looking for it."""
+    with contextlib.ExitStack() as stack:
+        if gc.isenabled():
+            stack.callback(gc.enable)
+            gc.disable()
+        yield
+
+
+def _debugging() -> bool:
+    return any(jax.config.values[name] for name in ("jax_debug_nans", "jax_debug_infs", "jax_disable_jit"))
 
 
 @functools.cache

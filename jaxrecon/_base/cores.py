@@ -5,6 +5,8 @@ per signal from several threads uses them all, and one compilation serves every 
 """
 
 import contextlib
+import functools
+import importlib
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -14,7 +16,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jaxtyping import PyTree
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from .batching import items_at_once
 from .tracing import on_cpu, traced
@@ -60,9 +62,9 @@ def across_cores(run: Callable[[tuple[int, ...]], _T], batch: tuple[int, ...], w
 
     first, *others = np.ndindex(batch)
     threads = min(usable_cores(), items_at_once(width), len(others))
-    results = [one(first)]  # this compiles, and loads LAPACK
+    results = [one(first)]  # this compiles
     if threads > 1:
-        with _one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
             results += pool.map(one, others)
     else:
         results += map(one, others)
@@ -70,7 +72,7 @@ def across_cores(run: Callable[[tuple[int, ...]], _T], batch: tuple[int, ...], w
 
 
 @contextlib.contextmanager
-def _one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> Iterator[None]:
     """Hold BLAS, whose idle threads would spin, to one thread.
 
     The limit is the whole process's. Of calls that overlap only the first sets it, or a later one would
@@ -79,5 +81,11 @@ def _one_blas_thread() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if _BLAS_LOCK.acquire(blocking=False):
             stack.callback(_BLAS_LOCK.release)
-            stack.enter_context(threadpool_limits(1, "blas"))
+            stack.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
         yield
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    importlib.import_module("scipy.linalg")  # JAX's LAPACK is SciPy's, which must be loaded to be found
+    return ThreadpoolController()

@@ -8,7 +8,7 @@ from .._automatic.edges import DEFAULT_EDGES, MAX_EDGES, Edges, Found
 from .._automatic.sizes import SearchSize
 from .._base.batching import each
 from .._base.compiling import quick_jit
-from .._base.cores import across_cores, can_share
+from .._base.cores import can_share
 from .._base.errors import InputError
 from .._base.status import Status, flag, report
 from .._base.tracing import pinned
@@ -16,6 +16,7 @@ from .._problem.arguments import Arguments, Numbers, culprits, gather, whole_num
 from .._problem.extent import Extent
 from .._problem.padding import padded, worth_padding
 from .._problem.sampling import Sampling
+from .running import run
 
 _ROUGHEST = 0.05  # how far off a guess may be, as a fraction of the domain, if that is over 4 cells
 
@@ -59,15 +60,12 @@ def find_edges(
         )
     max_edges = max(whole_number("max_edges", max_edges, 1, MAX_EDGES), arguments.pieces or 0)
     batch = arguments.batch[:-1] if joint else arguments.batch
-    given, arguments = arguments, padded(arguments) if worth_padding(arguments) else arguments
+    given, small = arguments, worth_padding(arguments)
+    arguments = padded(given) if small else given
     size = SearchSize.of(Extent.of(arguments, max_edges + 1, bool(real), None))
     options = size, max_edges, bool(joint), bool(real)
-    if batch and can_share(arguments):
-        found = across_cores(
-            lambda i: _find(arguments.signal(i), *options), batch, _width(arguments, max_edges)
-        )
-    else:
-        found = _find(arguments, *options)
+    apart = batch if can_share(arguments) else ()
+    found = run(_find, arguments, options, apart=apart, width=_width(arguments, max_edges), small=small)
     if throw:
         report(found.status, culprits(given, found.status, edges_name="guess"))
     return found

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from .._automatic.auto import AfterSearch, Auto
 from .._base.batching import each
 from .._base.compiling import quick_jit
-from .._base.cores import across_cores, can_share
+from .._base.cores import can_share
 from .._base.status import Status, report
 from .._base.tracing import pinned, traced
 from .._methods.base import Method, Result, Signal, check_method
@@ -22,6 +22,7 @@ from .._problem.arguments import Arguments, Numbers, culprits, gather, set_aside
 from .._problem.extent import Extent
 from .._problem.padding import padded, worth_padding
 from .._problem.sampling import Sampling
+from .running import run
 
 _COLUMNS, _DENSE_MODES = 256, 4096  # the usual most, of polynomials and of modes in a matrix
 
@@ -74,12 +75,8 @@ def reconstruct(
     arguments = padded(given) if padding else given
     extent = Extent.of(arguments, arguments.pieces or method.most_pieces(), bool(real), matrix_free)
     options = with_traced_counts(method), method.sizes(extent), bool(real)
-    if arguments.batch and arguments.edges is None and can_share((arguments, method)):
-        result = across_cores(
-            lambda i: _run(arguments.signal(i), *options), arguments.batch, _width(arguments)
-        )
-    else:
-        result = _run(arguments, *options)
+    apart = arguments.batch if arguments.edges is None and can_share((arguments, method)) else ()
+    result = run(_run, arguments, options, apart=apart, width=_width(arguments), small=padding)
     result = _without_padding(result, given) if padding else result
     if throw:
         named = set_aside(result.weights, given.weights, given.frequencies, given.domain)

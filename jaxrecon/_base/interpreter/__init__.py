@@ -1,0 +1,1 @@
+"""Run a traced program with NumPy, which needs no compilation."""

@@ -1,0 +1,40 @@
+"""Run a verb's program in the way that answers soonest."""
+
+import math
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._base.compiling import QuickJit
+from .._base.cores import across_cores
+from .._problem.arguments import Arguments
+
+_T = TypeVar("_T")
+_POINTS_PER_SAMPLE = 8  # that take about as long
+
+
+def run(
+    program: QuickJit[_T],
+    arguments: Arguments,
+    options: Any,
+    *,
+    apart: tuple[int, ...],
+    width: int,
+    small: bool,
+) -> _T:
+    """`program(arguments, *options)`.
+
+    Args:
+        program: the verb's.
+        arguments: all of the call's.
+        options: the others.
+        apart: the batch, if each of its signals is to have a call of its own; else ().
+        width: about how many numbers the work on one signal takes.
+        small: the call is a small one on concrete values, and may be interpreted.
+    """
+    first = arguments.signal((0,) * len(apart)) if apart else arguments
+    size = max(np.size(arguments.frequencies), arguments.points // _POINTS_PER_SAMPLE)
+    call = program.soonest(math.prod(arguments.batch) * size, first, *options) if small else program
+    if not apart:
+        return call(arguments, *options)
+    return across_cores(lambda index: call(arguments.signal(index), *options), apart, width)
