@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from .._base.numerics import rounded
 from .band import Band
 from .nodes import KINK, MASS, SOFT, Nodes
+from .saturation import arbitrary
 from .standing import Standing
 
 _FEW = 64.0  # independent samples, with which it is also in doubt which nodes there are
@@ -30,8 +31,9 @@ def cautious(nodes: Nodes, band: Band, found: Standing) -> Nodes:
     coherent = 2 * weighting.independent < band.high.sum(dtype=band.m.dtype)
     misfit = weighting.coloured | coherent | (found.outcome.findings.roughness > _UNEXPLAINED)
     misfit &= ~weighting.exact
-    terms = jnp.where(_spurious(band, found, misfit), 0, nodes.terms)
-    return dataclasses.replace(nodes, blur=nodes.blur + _doubt(band, found, misfit), terms=terms)
+    nodes = dataclasses.replace(nodes, blur=nodes.blur + _doubt(band, found, misfit))
+    dropped = _spurious(band, found, misfit) | (nodes.free & arbitrary(nodes, band, found))
+    return dataclasses.replace(nodes, terms=jnp.where(dropped, 0, nodes.terms))
 
 
 def _doubt(band: Band, found: Standing, misfit: Bool[Array, " nodes"]) -> Float[Array, " nodes"]:

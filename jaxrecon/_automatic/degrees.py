@@ -29,6 +29,7 @@ class Offer(eqx.Module):
     degrees: Int[Array, " pieces"]  # the highest
     features: Features
     shrinkage: Float[Array, ""]
+    one_sided: Bool[Array, ""]  # see `Basis.damping`
     slack: Float[Array, ""]  # the size to expect of a point mass that stands for an edge's small shift
 
 
@@ -83,7 +84,7 @@ def _choose(
     matrix = jnp.concatenate(
         [basis.transforms(band.frequencies), turn(-jnp.outer(pieces.breaks[1:-1], band.frequencies))]
     )
-    damping = jnp.append(basis.damping(offer.shrinkage), shifts * safe_divide(offer.shrinkage, offer.slack))
+    damping = jnp.append(basis.damping(offer.shrinkage, offer.one_sided), shifts * safe_divide(offer.shrinkage, offer.slack))
     offered = jnp.append(used, shifts)
     matrix = matrix * offered[:, None]
     whole = _solve(matrix, offered, damping, band.samples[0], weights)

@@ -9,16 +9,16 @@ from .._base.status import Status, flag
 from .edges import Found
 from .model import Model
 from .nodes import MASS, width_of
+from .saturation import saturated
 from .scan import overlaps, places
-from .weighting import FEW
 
 _NEGLIGIBLE = 5e-5  # a misfit whose rms is less than this share of the signal's is not reported
-_OPEN = 0.07  # nor is an error that a gap leaves open, below this share of `Model.amplitude`
+_OPEN = 0.06  # nor is an error that a gap leaves open, below this share of `Model.amplitude`
+_WAVY = 4  # the degree from which a piece can hold a wave of the side that was not sampled
 _NEARLY_REAL = 0.05  # the share of the jumps' power in their imaginary parts
 _UNRESOLVED, _CLEAR = 0.1, 30.0  # the σ in cells below which a peak is a point mass, and the gain it needs
 _TOO_SHARP = -0.08  # the common blur of a DFT of pixels is from this, for half of its band, to -0.45
 _ON_THE_GRID = 0.1  # pixels
-_SAMPLES_PER_NODE = 5.5  # a step to each half cycle of a wave can have as few
 _BEYOND = 1.0  # cells by which a peak must lie outside the domain
 _CHANCE = 6.0  # how far, in mean gains, it must top the highest that noise would give
 _FAINT = 1e-3  # of the strongest edge's gain
@@ -36,7 +36,7 @@ def diagnose(found: Found, model: Model, uneven: Bool[Array, ""], size: int) -> 
     spread_evenly = poor & ~remainder.localised & found.state.now.weighting.coloured
     return (
         flag(Status.SET_ASIDE, model.bad.any())
-        | flag(Status.POOR_FIT, poor | _saturated(found))
+        | flag(Status.POOR_FIT, poor | saturated(found.nodes, found.state.now))
         | flag(Status.OUTSIDE_DOMAIN, outside & ~mirrored)
         | flag(Status.WRONG_SIGN, outside & mirrored)
         | flag(Status.PIXELS, pixels)
@@ -54,15 +54,9 @@ def _open_gaps(found: Found, model: Model) -> Int[Array, ""]:
     nearly_real = power(found.jumps.imag).sum() < _NEARLY_REAL * power(found.jumps).sum()
     # On a lattice with a hole, nothing shows a constant.
     return gaps & (
-        flag(Status.ONE_SIDED, unbridged | nearly_real) | flag(Status.HOLE, unbridged | band.lattice)
+        flag(Status.ONE_SIDED, unbridged | nearly_real | (model.choice.degrees.max() >= _WAVY))
+        | flag(Status.HOLE, unbridged | band.lattice)
     )
-
-
-def _saturated(found: Found) -> Bool[Array, ""]:
-    """Whether so many nodes could fit so few samples, roughly, whatever the signal was."""
-    weighting = found.state.now.weighting
-    crowded = _SAMPLES_PER_NODE * found.nodes.free.sum(dtype=found.band.m.dtype) >= weighting.independent
-    return crowded & (weighting.independent <= FEW) & ~weighting.exact
 
 
 def _point_mass(found: Found) -> Bool[Array, ""]:

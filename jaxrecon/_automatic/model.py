@@ -25,17 +25,17 @@ from .spectrum import SHELVES, Shelves, Spectrum
 from .standing import either
 from .weighting import FEW
 
-_ROUNDS = 6  # at most; two is usual
+_ROUNDS = 10  # at most; one or two is usual
 _SETTLED = 1.5  # octaves by which the spectrum may change in the last round
 _QUIETER = 64  # and the factor by which the noise may fall
-_AMPLITUDE = 2.0  # the size to expect of a piece, over the signal's rms or its largest jump
-_WITH_GAPS, _WITH_FEW = 0.125, 0.25  # factors on that, since what the samples leave open is best kept small
+_WITH_GAPS, _WITH_FEW = 0.25, 0.5  # factors on the size to expect: what the samples leave open is kept small
 _FEWEST = 10.0  # samples, with which so narrow a prior would leave no piece at all
 _DIGITS, _DEGREES_PER_DIGIT = 3.0, 1.2  # each further digit in the samples makes higher degrees stable
 _SLOW, _SLOW_SHARE = 4.5, 1 / 8  # cycles, and share of the band, within which polynomials hide a bad sample
 _ABOVE_NOISE = 3.0  # a shelf of so many times the noise holds something smooth
 _LIKELY_CYCLES = 4.0  # beyond these, the first round leaves it to the second
 _SHOWN, _MARGIN = 0.7, 2.0  # and it adds this share of the degree that the nodes show, and so many more
+_NEARLY_EXACT, _FURTHER = 1e-8, 4  # a misfit, next to a peak of 1, that so many more degrees take away
 _SLACK = 1e-6  # cells by which the search may misplace an edge in exact samples
 _DAMPEST = 4.0  # the ridge on the modes just above the remainder's last shelf
 
@@ -94,12 +94,14 @@ def fit_model(
 
     def next_round(old: Model) -> Model:
         # If the likely degrees leave more than noise, start afresh with all, and without the slow samples.
-        afresh = old.rounds == 1
-        assumed, left_out = either(afresh, white, old.remainder), old.bad | (afresh & slow)
+        # If they leave next to nothing, a few more will do.
+        second, close = old.rounds == 1, abs(old.choice.residual * band.kept[None]).max() < _NEARLY_EXACT
+        assumed, left_out = either(second, white, old.remainder), old.bad | (second & ~close & slow)
         weights = band.weights * ~left_out / shelves.at_samples(assumed.ratios)
-        degrees = jnp.where(old.modest, modest, jnp.where(old.rounds > 0, highest, likely))
+        further = jnp.where(close, jnp.minimum(old.choice.degrees + _FURTHER, highest), highest)
+        degrees = jnp.where(old.modest, modest, jnp.where(old.rounds > 0, further, likely))
         expected = jnp.where(old.modest, for_rough, for_smooth)
-        offer = Offer(pieces, degrees, features, _shrinkage(assumed, expected), slack)
+        offer = Offer(pieces, degrees, features, _shrinkage(assumed, expected), found.sampling.one_sided, slack)
         count = jnp.where(old.modest, searched.weighting.independent, (weights > 0).sum(dtype=band.m.dtype))
         known = 0 * count if stated is None else stated
         choice = choose_degrees(band, weights, offer, Evidence(count, found.state.copies, 1), known, size)
@@ -107,7 +109,8 @@ def fit_model(
         bad = outliers(band, choice.residual)
         freedom = choice.freedom * (band.kept & ~bad)
         remainder = Remainder.of(band, shelves, choice.residual, freedom, found.state.copies, stated)
-        rough = old.modest | (remainder.rough & (old.rounds > 1) & (bad == old.bad).all())
+        steady = (old.rounds > 1) & (bad == old.bad).all() & (remainder.level > old.remainder.level / _QUIETER)
+        rough = old.modest | (remainder.rough & steady)
         done = (
             (bad == left_out).all()
             & (rough == old.modest)
@@ -128,12 +131,12 @@ def _wariness(found: Found) -> tuple[Float[Array, ""], Float[Array, ""]]:
     Half of a band still tells good polynomials from each other, which a narrow prior would only bias.
     """
     sampling, independent = found.sampling, found.state.now.weighting.independent
-    gaps = sampling.gaps | sampling.status & Status.WIDE_GAPS.value
     otherwise = jnp.where(
         (independent < FEW) & (independent > _FEWEST), _WITH_FEW, jnp.ones_like(independent)
     )
-    beyond_half = gaps & ~Status.ONE_SIDED.value
-    return jnp.where(beyond_half != 0, _WITH_GAPS, otherwise), jnp.where(gaps != 0, _WITH_GAPS, otherwise)
+    gaps = sampling.gaps | sampling.status & Status.WIDE_GAPS.value
+    for_rough = jnp.where(gaps != 0, _WITH_GAPS, otherwise)
+    return jnp.where(gaps == Status.ONE_SIDED.value, otherwise, for_rough), for_rough
 
 
 def _shrinkage(remainder: Remainder, amplitude: Float[Array, ""]) -> Float[Array, ""]:
@@ -160,7 +163,7 @@ def _degrees_on_offer(
 
 
 def _amplitude(band: Band, good: Bool[Array, " n"], jumps: Complex[Array, "nodes 1"]) -> Float[Array, ""]:
-    """By Parseval's theorem or, since the band may have a hole, from the jumps."""
+    """The size to expect of a piece: the signal's rms or, since the band may have a hole, its largest jump."""
     spacing = jnp.minimum(safe_divide(jnp.ptp(band.frequencies), band.count), 1)
     mean_square = power(band.samples[0]) @ (good & band.kept) * spacing
-    return _AMPLITUDE * jnp.sqrt(jnp.maximum(mean_square, power(jumps).max()) + epsilon(spacing))
+    return jnp.sqrt(jnp.maximum(mean_square, power(jumps).max()) + epsilon(spacing))

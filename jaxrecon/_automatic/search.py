@@ -88,7 +88,9 @@ def next_round(band: Band, shelves: Shelves, size: SearchSize, state: State) -> 
         independent, births = now.weighting.independent, _births(nodes, state.rounds)
         found = scan(band, terms, now.outcome.residual, independent, strictness, births, size)
         budget = jnp.minimum(_budget(now, found.copies, state.rounds), size.columns)
-        return offer(nodes, now.outcome.findings.promising, found.candidates, band.m, budget), found.copies
+        # Among few samples the other terms mimic a missing one so well that it does not show in the residual.
+        promising = now.outcome.findings.promising | (independent < FEW)
+        return offer(nodes, promising, found.candidates, band.m, budget), found.copies
 
     def without() -> tuple[Nodes, Float[Array, ""]]:
         return either(trial, split(nodes, record.suspect, band.m), nodes), state.copies

@@ -92,6 +92,11 @@ class Sampling(eqx.Module):
         one_sided = (jnp.minimum(above, below) < _LOPSIDED * jnp.maximum(above, below)) & (self.m > 1)
         return flag(Status.HOLE, hole) | flag(Status.ONE_SIDED, one_sided & ~hole)
 
+    @property
+    def one_sided(self) -> Bool[Array, ""]:
+        """Whether the band lacks one half."""
+        return self.gaps == Status.ONE_SIDED.value
+
     def adjusted(
         self, trust: Float[ArrayLike, " given"] | None, carrier: Float[ArrayLike, ""] | None
     ) -> Self:

@@ -32,6 +32,8 @@ _DEGREE_PER_ROOT_CELL = 3.2
 _AMPLIFICATION_LIMIT = 100.0
 _OFF_THE_STEP = 0.013  # keeps round numbers, such as 25 cells, away from the step of a floor
 _FASTEST_WAVE = 0.3 * np.pi  # per cell: a piece may well hold waves of up to a fifth of m
+_FEWEST_CYCLES = 2.0  # with fewer, not even a slope would be expected
+_DECAY = 2  # of the Legendre coefficients with the degree, before that. Less lets spikes grow at the ends
 _ALL_AT_ONCE = 1 << 14  # numbers, below which a loop's overhead costs more than the empty pieces do
 DEFAULT_DEGREE = 24
 _TRACED_DEGREE = 32  # what shapes allow for if the degrees are hidden by `jit`
@@ -93,14 +95,17 @@ class Basis(eqx.Module):
         self.pieces, self.features, self.highest = pieces, features, size.degree
         self.piece, self.degree, self.used = piece[order], degree[order], used[order]
 
-    def damping(self, shrinkage: ArrayLike) -> Float[Array, " k"]:
+    def damping(self, shrinkage: ArrayLike, one_sided: Bool[Array, ""]) -> Float[Array, " k"]:
         """The ridge of each column: `shrinkage` over the size to expect of its coefficient.
 
-        A wave of ω radians over half a piece has Legendre coefficients that fall like (eω/2k)ᵏ.
+        A wave of ω radians over half a piece has Legendre coefficients that fall like (eω/2k)ᵏ. A one-sided
+        band misses whole waves, and each digit of its samples reaches only about a cycle into the other side.
         """
-        cells, k = self.features.m * self.pieces.widths[self.piece], jnp.maximum(self.degree, 1)
+        m, digits = self.features.m, jnp.maximum(-jnp.log10(jnp.asarray(shrinkage)), _FEWEST_CYCLES)
+        cycles = jnp.where(one_sided, jnp.minimum(m, jax.lax.stop_gradient(digits)), m)
+        cells, k = cycles * self.pieces.widths[self.piece], jnp.maximum(self.degree, 1)
         fall = jnp.clip(_FASTEST_WAVE * cells / k, epsilon(cells), 1) ** self.degree
-        expected = jnp.maximum(fall / (1 + self.degree.astype(fall.dtype)), epsilon(fall))
+        expected = jnp.maximum(fall / (1 + self.degree.astype(fall.dtype)) ** _DECAY, epsilon(fall))
         return jnp.asarray(shrinkage) / expected
 
     def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "k n"]:
@@ -206,7 +211,7 @@ class PolynomialFit(eqx.Module):
             degrees = jnp.broadcast_to(degree, len(pieces))
         basis = Basis(pieces, degrees, size, features)
         self.basis, self.transforms = basis, basis.transforms(sampling.frequencies)
-        damping = 0.0 if shrinkage is None else basis.damping(shrinkage)
+        damping = 0.0 if shrinkage is None else basis.damping(shrinkage, sampling.one_sided)
         q, self.triangle = factor(self.transforms, basis.used, weights, damping)
 
         # Every Legendre polynomial is ±1 at the ends, where noise is worst. R is triangular, so

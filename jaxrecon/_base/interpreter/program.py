@@ -144,11 +144,17 @@ def _while(cond_jaxpr: Any, cond_nconsts: int, body_jaxpr: Any, body_nconsts: in
     def run(*inputs: Any) -> Sequence[Any]:
         for_test, for_body = inputs[:cond_nconsts], inputs[cond_nconsts:][:body_nconsts]
         state = inputs[cond_nconsts + body_nconsts :]
-        while goes_on(*for_test, *state)[0]:
-            state = body(*for_body, *state)
+        while (active := goes_on(*for_test, *state)[0]).any():
+            after = body(*for_body, *state)
+            # Under `vmap` there is a test for each member of the batch, which stops on its own.
+            state = after if active.all() else [_where(active, *pair) for pair in zip(after, state, strict=True)]
         return state
 
     return run
+
+
+def _where(active: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    return np.where(active.reshape(active.shape + (1,) * (new.ndim - active.ndim)), new, old)
 
 
 def _scan(equation: JaxprEqn) -> Callable[..., Any]:
