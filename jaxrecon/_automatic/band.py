@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Shaped
 
 from .._base.numerics import epsilon, power, rounded, safe_divide, turn
+from .._base.status import Status
 from .._base.tracing import stored
 from .._problem.sampling import Sampling
 
@@ -29,6 +30,7 @@ class Band(eqx.Module):
     origin: Int[Array, " n"]  # each sample's index among the caller's, which a mirror image shares
     shifts: Complex[Array, "n lags"]  # the factors that move a signal back by each of `LAGS`
     lattice: Bool[Array, ""]  # the frequencies lie on a grid of spacing 1
+    too_wide: Bool[Array, ""]  # the domain is, for the gaps between the frequencies
 
     def __init__(self, sampling: Sampling, samples: Complex[Array, "channels n"]):
         kept = sampling.weights > 0
@@ -38,6 +40,7 @@ class Band(eqx.Module):
         self.lattice = abs((self.high * turn(self.frequencies)).sum()) >= (
             1 - epsilon(self.m) ** 0.4
         ) * self.high.sum(dtype=self.m.dtype)
+        self.too_wide = sampling.status & Status.WIDE_GAPS.value != 0
         lags = jnp.asarray(LAGS, self.m.dtype)
         self.shifts = stored(turn(jnp.outer(jax.lax.stop_gradient(self.relative), lags)))
         self.sizes = _sizes(*jax.lax.stop_gradient((sampling, samples)))

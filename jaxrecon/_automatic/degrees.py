@@ -98,7 +98,10 @@ def _choose(
     price = jnp.minimum(_DEGREE_PRICE, _LEAST_PRICE + narrowing / evidence.copies)
     price = jnp.where(basis.degree > 0, price, TERM_PRICE)
     # What makes nodes cheap among few samples makes degrees dear: both compete for the same freedom.
-    price = price.astype(dtype) / evidence.leniency
+    # Their jumps, though, have been paid for, and there is too little evidence to pay a second time.
+    price = jnp.where(
+        (basis.degree == 0) & (evidence.leniency < 1), _LEAST_PRICE, price.astype(dtype) / evidence.leniency
+    )
     # The shifts are free, and each is a group of its own.
     group, padding = jnp.append(basis.piece, -1 - jnp.arange(len(shifts))), (0, len(shifts))
     columns = Columns(group, jnp.pad(basis.degree, padding), jnp.pad(price, padding))

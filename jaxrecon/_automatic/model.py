@@ -159,6 +159,9 @@ def _degrees_on_offer(
     smooth = band.m * ((levels > _ABOVE_NOISE * levels[-1]).sum(dtype=levels.dtype) / shelves.count) ** 2
     waves = np.pi * (jnp.minimum(smooth, _LIKELY_CYCLES) + 1) * pieces.widths
     likely = jnp.maximum(shown, waves + _SHOWN * shown) + _MARGIN
+    # A domain that is too wide is likely to be empty beyond the outermost edges.
+    outermost = (pieces.breaks[:-1] == -0.5) ^ (pieces.breaks[1:] == 0.5)
+    likely = jnp.where(band.too_wide & outermost, -1, likely)
     return [jnp.minimum(degrees, highest).astype(int) for degrees in (shown, likely, highest)]
 
 

@@ -29,6 +29,12 @@ def offer(
     return _placed(dataclasses.replace(nodes, terms=terms + more), new, wanted)
 
 
+def without_ends(nodes: Nodes, m: Float[Array, ""]) -> Nodes:
+    """For a domain that is too wide, where nodes at the ends would stand in for an edge whose aliases they are."""
+    inside = (0.5 - abs(nodes.position)) * m > _CLOSEST_TO_END
+    return dataclasses.replace(nodes, terms=nodes.terms * inside)
+
+
 def split(nodes: Nodes, index: Int[Array, ""], m: Float[Array, ""]) -> Nodes:
     """With one node as two sharp ones: a mass as a box; a step as a ramp, and next time as two jumps."""
     node = nodes[index]

@@ -16,7 +16,7 @@ from .band import Band
 from .criterion import Evidence
 from .fit import Design
 from .nodes import JUMP, Nodes, Terms
-from .offers import offer, split
+from .offers import offer, split, without_ends
 from .scan import FEWEST_BIRTHS, scan
 from .sizes import SearchSize
 from .spectrum import Shelves
@@ -90,7 +90,8 @@ def next_round(band: Band, shelves: Shelves, size: SearchSize, state: State) -> 
         budget = jnp.minimum(_budget(now, found.copies, state.rounds), size.columns)
         # Among few samples the other terms mimic a missing one so well that it does not show in the residual.
         promising = now.outcome.findings.promising | (independent < FEW)
-        return offer(nodes, promising, found.candidates, band.m, budget), found.copies
+        pool = offer(nodes, promising, found.candidates, band.m, budget)
+        return either(band.too_wide & (state.rounds < LENIENT_ROUNDS), without_ends(pool, band.m), pool), found.copies
 
     def without() -> tuple[Nodes, Float[Array, ""]]:
         return either(trial, split(nodes, record.suspect, band.m), nodes), state.copies
