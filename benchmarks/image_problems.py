@@ -81,9 +81,9 @@ class Doubling:
         k, keep, areas = scan["frequencies"], int(scan["keep"]), scan.get("area")
         radius = abs(k).max(axis=1) if areas is None else np.linalg.norm(k, axis=1)
         inner, both = radius < keep, radius < 2 * keep
-        self.problem = Problem(
-            k[inner], scan["samples"][:, inner], int(scan["size"]), None if areas is None else areas[inner]
-        )
+        # The file's areas have a scale of their own, and the peers' settings count on true ones.
+        true = None if areas is None else areas[inner] * np.pi * keep**2 / areas[inner].sum()
+        self.problem = Problem(k[inner], scan["samples"][:, inner], int(scan["size"]), true)
         self._frequencies, self._samples = k[both].astype(float), scan["samples"][:, both]
         self._weights, self._outer = np.ones(both.sum()) if areas is None else areas[both], ~inner[both]
 

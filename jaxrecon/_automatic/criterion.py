@@ -95,7 +95,6 @@ def prune(
     evidence: Evidence,
     doubt: Float[Array, " k"] | float = 1.0,
     shade: Float[Array, " k"] | float = 0.0,
-    active: Bool[Array, ""] | bool = True,
     highest_first: bool = False,
 ) -> Solution:
     """Drop terms for as long as the criterion falls. Each loss counts for 1/`doubt` of itself, less `shade`.
@@ -118,7 +117,7 @@ def prune(
         tail = (
             jnp.where(net < 0, jnp.tanh(net / 100) - count - columns.rank, jnp.inf) if highest_first else net
         ).argmin()
-        return jnp.where(fit.kept & same[tail], columns.rank, -1).argmax(), active & (net[tail] < 0)
+        return jnp.where(fit.kept & same[tail], columns.rank, -1).argmax(), net[tail] < 0
 
     def drop(state: tuple[_Elimination, Array, Array]) -> tuple[_Elimination, Array, Array]:
         fit = state[0].without(state[1])

@@ -1,12 +1,14 @@
 """Choose the degree of each piece, and the features to keep, at fixed weights."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._base.batching import first_that_fits
 from .._base.linalg import substitute, triangle
-from .._base.numerics import epsilon, power, safe_divide, times, turn
+from .._base.numerics import epsilon, leverage, power, safe_divide, turn
 from .._problem.layout import Pieces
 from .._stages.features import Features
 from .._stages.polynomial import Basis, PolynomialSize
@@ -18,8 +20,21 @@ _DEGREE_PRICE = 2.1  # the mean squared error is least at 2, for a term that was
 _LEAST_PRICE = 0.5  # of a term that the samples say nothing about
 _FILL = 0.7  # columns per sample: the rest gauge the noise
 _LEAST_FREEDOM = 0.05  # keeps a sample that is fitted exactly from claiming that there is no noise
-# Polynomials and features that are enough for most noisy signals, and for most clean ones.
-_SMALL = ((PolynomialSize(16, 72), 6), (PolynomialSize(32, 144), 16))
+
+
+class _Shape(NamedTuple):
+    polynomials: PolynomialSize
+    features: int
+    masses: bool  # whether there are columns for the edges' small shifts
+
+
+# What is enough for noisy signals with few edges and with more, for most clean ones, and for all degrees in noise.
+_SMALL = (
+    _Shape(PolynomialSize(20, 44), 2, masses=False),
+    _Shape(PolynomialSize(20, 72), 6, masses=False),
+    _Shape(PolynomialSize(32, 144), 4, masses=True),
+    _Shape(PolynomialSize(40, 200), 6, masses=False),
+)
 
 
 class Offer(eqx.Module):
@@ -53,18 +68,21 @@ def choose_degrees(
     size: PolynomialSize,
 ) -> Choice:
     """`least_misfit` is what the noise is known to leave of each sample."""
-    features, largest = offer.features.used.sum(), (size, len(offer.features))
+    features, largest = offer.features.used.sum(), _Shape(size, len(offer.features), masses=True)
     columns = jnp.minimum((offer.degrees + 1).sum(), _FILL * band.count)
-    shapes = [shape for shape in _SMALL if 3 * shape[0].columns <= 2 * size.columns]
+    shapes = [shape for shape in _SMALL if 3 * shape.polynomials.columns <= 2 * size.columns]
 
-    def fits(shape: tuple[PolynomialSize, int]) -> Bool[Array, ""]:
+    def fits(shape: _Shape) -> Bool[Array, ""]:
         return (
-            (offer.degrees.max() <= shape[0].degree) & (columns <= shape[0].columns) & (features <= shape[1])
+            (offer.degrees.max() <= shape.polynomials.degree)
+            & (columns <= shape.polynomials.columns)
+            & (features <= shape.features)
+            & (shape.masses | (offer.slack == 0))
         )
 
-    def choose(shape: tuple[PolynomialSize, int]) -> Choice:
-        basis = Basis(offer.pieces, offer.degrees, shape[0], offer.features.leading(shape[1]))
-        return _choose(band, weights, basis, offer, evidence, least_misfit)
+    def choose(shape: _Shape) -> Choice:
+        basis = Basis(offer.pieces, offer.degrees, shape.polynomials, offer.features.leading(shape.features))
+        return _choose(band, weights, basis, offer, evidence, least_misfit, shape.masses)
 
     return first_that_fits(choose, [*shapes, largest], fits)
 
@@ -76,15 +94,17 @@ def _choose(
     offer: Offer,
     evidence: Evidence,
     least_misfit: Array,
+    masses: bool,
 ) -> Choice:
     pieces, count, dtype = offer.pieces, len(basis.used), weights.dtype
     polynomial = basis.piece < len(pieces)
     used = basis.used & ((jnp.arange(count) < _FILL * band.count) | (basis.degree == 0))
     shifts = (offer.slack > 0) & (pieces.widths[1:] > 0) & (pieces.widths[:-1] > 0)
-    matrix = jnp.concatenate(
-        [basis.transforms(band.frequencies), turn(-jnp.outer(pieces.breaks[1:-1], band.frequencies))]
+    shifts, edges = (values if masses else values[:0] for values in (shifts, pieces.breaks[1:-1]))
+    matrix = jnp.concatenate([basis.transforms(band.frequencies), turn(-jnp.outer(edges, band.frequencies))])
+    damping = jnp.append(
+        basis.damping(offer.shrinkage, offer.one_sided), shifts * safe_divide(offer.shrinkage, offer.slack)
     )
-    damping = jnp.append(basis.damping(offer.shrinkage, offer.one_sided), shifts * safe_divide(offer.shrinkage, offer.slack))
     offered = jnp.append(used, shifts)
     matrix = matrix * offered[:, None]
     whole = _solve(matrix, offered, damping, band.samples[0], weights)
@@ -109,15 +129,14 @@ def _choose(
 
     table = jnp.full(len(pieces) + len(offer.features), -1)
     table = table.at[basis.piece].max(jnp.where(fit.kept[:count], basis.degree, -1))
-    leverage = weights * power(times(matrix.T, fit.root)).sum(axis=1)
     mean_squares = polynomial * pieces.widths[basis.piece] / (2 * basis.degree + 1).astype(dtype)
     return Choice(
         table[: len(pieces)],
         table[len(pieces) :] == 0,
         band.samples - fit.coefficients @ matrix,
-        jnp.maximum(1 - leverage, _LEAST_FREEDOM),
+        jnp.maximum(1 - weights * leverage(matrix, fit.root), _LEAST_FREEDOM),
         power(whole.root[:count]).sum(axis=1) @ mean_squares * (table.max() > 0),
-        fit.coefficients[0, count:],
+        jnp.pad(fit.coefficients[0, count:], (0, len(pieces) - 1 - len(edges))),
     )
 
 
@@ -126,11 +145,8 @@ def _solve(
 ) -> Solution:
     """By QR, since high degrees under steep weights are beyond the normal equations."""
     weighted = jnp.concatenate([matrix, samples[None]]) * jnp.sqrt(weights)[None]
-    ridge = jnp.where(
-        used,
-        damping + (4 * epsilon(weights)) * jnp.sqrt(power(weighted[:-1]).sum(axis=1) + epsilon(weights)),
-        1,
-    )
+    norms = jnp.sqrt(power(matrix) @ weights + epsilon(weights))
+    ridge = jnp.where(used, damping + 4 * epsilon(weights) * norms, 1)
     r = triangle(jnp.concatenate([weighted.T, jnp.diag(jnp.append(ridge, 0)).astype(matrix.dtype)]))
     root = substitute(r[:-1, :-1], jnp.eye(len(used), dtype=r.dtype), "upper").T * used[:, None]
     return Solution((root @ r[:-1, -1])[None], root, power(r[-1, -1]), used)

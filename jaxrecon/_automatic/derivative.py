@@ -47,8 +47,10 @@ def _locate_jvp(
         given = eqx.tree_at(lambda b: (b.frequencies, b.weights, b.samples), given, inputs)
         position, blur = nodes.position + offsets[:, 0] / radians, nodes.blur + offsets[:, 1]
         terms = Terms(given, factors * given.weights, weighting.amplitude)
-        design = Design(given, terms, dataclasses.replace(nodes, position=position, blur=blur), columns)
-        fit = Fit(design, design.rank > 0)
+        design = Design(
+            given, terms, dataclasses.replace(nodes, position=position, blur=blur), columns, helpers=False
+        )
+        fit = Fit(design)
         return Newton(fit, jnp.ones_like(radians)).steps(free, 0 * offsets), jumps(fit)
 
     inputs, d_inputs = ((b.frequencies, b.weights, b.samples) for b in (band, d_band))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._base.linalg import cholesky, solve
-from .._base.numerics import epsilon, power, safe_divide, times, times_real
+from .._base.numerics import epsilon, gram, leverage, power, safe_divide, times, times_real
 from .band import NEAR_LAGS, Band
 from .criterion import Columns, Solution
 from .nodes import JUMP, Nodes, Terms
@@ -23,7 +23,7 @@ _SHADE_CELLS = 4.0  # beyond which that error falls off
 
 
 class Design(eqx.Module):
-    """The columns of some nodes. Each free node's first is a helper, which stands for a small shift."""
+    """The columns of some nodes. With `helpers` each free node has one more, which stands for a small shift."""
 
     band: Band
     terms: Terms
@@ -36,20 +36,20 @@ class Design(eqx.Module):
     gram: Complex[Array, "k k"]  # with the ridges
     ridges: Float[Array, " k"]
 
-    def __init__(self, band: Band, terms: Terms, nodes: Nodes, size: int):
+    def __init__(self, band: Band, terms: Terms, nodes: Nodes, size: int, *, helpers: bool):
         self.band, self.terms, self.nodes, self.waves = band, terms, nodes, nodes.waves(band)
-        ends, index = jnp.cumsum(nodes.terms + nodes.free), jnp.arange(size)
+        ends, index = jnp.cumsum(nodes.terms + helpers * nodes.free), jnp.arange(size)
         self.used = index < ends[-1]
         self.node = jnp.minimum((ends[None, :] <= index[:, None]).sum(axis=1), len(nodes) - 1)
         self.rank = jnp.where(self.used, index - (ends - nodes.terms)[self.node] + 1, 0)
         lead, term = nodes.lead[self.node], jnp.maximum(self.rank - 1, 0)
         shift = jnp.where((self.rank == 0)[:, None], _SLACK * band.relative[None], 1) * self.used[:, None]
         self.matrix = self.waves[self.node] * (terms.rows[lead, term] * shift)
-        gram = times(self.matrix.conj() * terms.weights[None], self.matrix.T)
+        overlaps = gram(self.matrix, terms.weights)
         # The least ridge keeps the factorisation safe when two columns are the same.
-        least = 8 * size * epsilon(band.m) * jnp.diag(gram).real
+        least = 8 * size * epsilon(band.m) * jnp.diag(overlaps).real
         self.ridges = jnp.where(self.used, terms.ridges[lead, term], 1)
-        self.gram = gram + jnp.diag(self.ridges + least)
+        self.gram = overlaps + jnp.diag(self.ridges + least)
 
     def overlaps(self, rows: Complex[Array, "*batch n"]) -> Complex[Array, "*batch k"]:
         """The weighted inner product of each column with these."""
@@ -68,15 +68,15 @@ class Design(eqx.Module):
 
 
 class Fit(eqx.Module):
-    """The weighted least-squares fit of some columns."""
+    """The weighted least-squares fit of a design."""
 
     design: Design
     solution: Solution
     residual: Complex[Array, "channels n"]
 
-    def __init__(self, design: Design, kept: Bool[Array, " k"]):
-        identity = jnp.eye(len(kept), dtype=design.gram.dtype)
-        lower = cholesky(jnp.where(kept[:, None] & kept[None, :], design.gram, identity))
+    def __init__(self, design: Design):
+        kept = design.used
+        identity, lower = jnp.eye(len(kept), dtype=design.gram.dtype), cholesky(design.gram)
         root = solve(lower, identity, "lower").conj() * kept[:, None]
         samples, weights = design.band.samples, design.terms.weights
         coefficients, residual = jnp.zeros((len(samples), len(kept)), samples.dtype), samples
@@ -91,8 +91,8 @@ class Fit(eqx.Module):
     def freedom(self) -> Float[Array, " n"]:
         """The share of each sample's noise that is left in the residual."""
         weights = self.design.terms.weights
-        leverage = weights * power(times(self.design.matrix.T, self.solution.root)).sum(axis=1)
-        return jnp.where(weights > 0, jnp.maximum(1 - leverage, _LEAST_FREEDOM), 0)
+        fitted = weights * leverage(self.design.matrix, self.solution.root)
+        return jnp.where(weights > 0, jnp.maximum(1 - fitted, _LEAST_FREEDOM), 0)
 
     def shade(self) -> Float[Array, " nodes"]:
         """The gain that each node could have by mimicking what the model of its neighbours leaves out."""

@@ -101,7 +101,9 @@ def fit_model(
         further = jnp.where(close, jnp.minimum(old.choice.degrees + _FURTHER, highest), highest)
         degrees = jnp.where(old.modest, modest, jnp.where(old.rounds > 0, further, likely))
         expected = jnp.where(old.modest, for_rough, for_smooth)
-        offer = Offer(pieces, degrees, features, _shrinkage(assumed, expected), found.sampling.one_sided, slack)
+        offer = Offer(
+            pieces, degrees, features, _shrinkage(assumed, expected), found.sampling.one_sided, slack
+        )
         count = jnp.where(old.modest, searched.weighting.independent, (weights > 0).sum(dtype=band.m.dtype))
         known = 0 * count if stated is None else stated
         choice = choose_degrees(band, weights, offer, Evidence(count, found.state.copies, 1), known, size)
@@ -109,7 +111,9 @@ def fit_model(
         bad = outliers(band, choice.residual)
         freedom = choice.freedom * (band.kept & ~bad)
         remainder = Remainder.of(band, shelves, choice.residual, freedom, found.state.copies, stated)
-        steady = (old.rounds > 1) & (bad == old.bad).all() & (remainder.level > old.remainder.level / _QUIETER)
+        steady = (
+            (old.rounds > 1) & (bad == old.bad).all() & (remainder.level > old.remainder.level / _QUIETER)
+        )
         rough = old.modest | (remainder.rough & steady)
         done = (
             (bad == left_out).all()

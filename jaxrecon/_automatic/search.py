@@ -11,17 +11,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._base.batching import first_that_fits
 from .band import Band
 from .criterion import Evidence
-from .fit import Design
 from .nodes import JUMP, Nodes, Terms
 from .offers import offer, split, without_ends
 from .scan import FEWEST_BIRTHS, scan
+from .sized import choose_from, step_with
 from .sizes import SearchSize
 from .spectrum import Shelves
 from .standing import LENIENT_ROUNDS, Record, Standing, either, review
-from .step import Findings, Outcome, Rules, take_step
+from .step import Findings, Kept, Outcome, Rules
 from .weighting import FEW, Weighting
 
 # While most nodes are missing the misfit overstates the noise, so the first rounds charge less.
@@ -84,29 +83,41 @@ def next_round(band: Band, shelves: Shelves, size: SearchSize, state: State) -> 
     choosing, trial = still_open & ~record.stalled, still_open & (record.suspect >= 0)
     nodes, terms = now.outcome.nodes, Terms(band, now.weighting.weights, now.weighting.amplitude)
 
-    def with_offers() -> tuple[Nodes, Float[Array, ""]]:
-        independent, births = now.weighting.independent, _births(nodes, state.rounds)
-        found = scan(band, terms, now.outcome.residual, independent, strictness, births, size)
-        budget = jnp.minimum(_budget(now, found.copies, state.rounds), size.columns)
-        # Among few samples the other terms mimic a missing one so well that it does not show in the residual.
-        promising = now.outcome.findings.promising | (independent < FEW)
-        pool = offer(nodes, promising, found.candidates, band.m, budget)
-        return either(band.too_wide & (state.rounds < LENIENT_ROUNDS), without_ends(pool, band.m), pool), found.copies
+    def rules(copies: Float[Array, ""]) -> Rules:
+        return Rules(Evidence(now.weighting.independent, copies, len(band.samples)), strictness, choosing)
 
-    def without() -> tuple[Nodes, Float[Array, ""]]:
-        return either(trial, split(nodes, record.suspect, band.m), nodes), state.copies
+    def with_offers() -> tuple[Kept, Float[Array, ""]]:
+        pool, copies = _pool(band, terms, now, strictness, state.rounds, size)
+        return choose_from(pool, band, terms, rules(copies), size), copies
 
-    pool, copies = jax.lax.cond(choosing, with_offers, without)
-    rules = Rules(Evidence(now.weighting.independent, copies, len(band.samples)), strictness, choosing)
-    outcome = _sized_step(band, terms, pool, rules, size)
+    def without() -> tuple[Kept, Float[Array, ""]]:
+        pool = either(trial, split(nodes, record.suspect, band.m), nodes)
+        return Kept(pool, jnp.ones_like(nodes.blur), jnp.zeros_like(band.m)), state.copies
+
+    kept, copies = jax.lax.cond(choosing, with_offers, without)
+    outcome = step_with(kept, band, terms, rules(copies), size)
+    changed = outcome.changed | trial | ((kept.nodes.free & (kept.nodes.age > 0)).sum() < nodes.free.sum())
     return State(
-        Standing(dataclasses.replace(outcome, changed=outcome.changed | trial), now.weighting),
+        Standing(dataclasses.replace(outcome, changed=changed), now.weighting),
         record,
         copies,
         jnp.where(state.rounds == 0, outcome.common_blur, state.first_blur),
         state.rounds + 1,
         jnp.where(choosing | trial, -1, jnp.where(outcome.still, _SETTLING, state.settled + 1)),
     )
+
+
+def _pool(
+    band: Band, terms: Terms, now: Standing, strictness: Array, rounds: Int[Array, ""], size: SearchSize
+) -> tuple[Nodes, Float[Array, ""]]:
+    """The nodes with all that is on offer, and the `copies` that the scan saw."""
+    nodes, independent = now.outcome.nodes, now.weighting.independent
+    found = scan(band, terms, now.outcome.residual, independent, strictness, _births(nodes, rounds), size)
+    budget = jnp.minimum(_budget(now, found.copies, rounds), size.columns)
+    # Among few samples the other terms mimic a missing one so well that it does not show in the residual.
+    promising = now.outcome.findings.promising | (independent < FEW)
+    pool = offer(nodes, promising, found.candidates, band.m, budget)
+    return either(band.too_wide & (rounds < LENIENT_ROUNDS), without_ends(pool, band.m), pool), found.copies
 
 
 def _strictness(rounds: Int[Array, ""], weighting: Weighting) -> Float[Array, ""]:
@@ -126,18 +137,3 @@ def _budget(now: Standing, copies: Float[Array, ""], rounds: Int[Array, ""]) -> 
     used = (nodes.terms + nodes.free).sum(dtype=copies.dtype)
     budget = jnp.maximum(_FILL * independent / copies, used + _SPARE * (1 + (rounds == 0)))
     return jnp.where(now.outcome.hurried & (independent < FEW), 0, budget)
-
-
-def _sized_step(band: Band, terms: Terms, pool: Nodes, rules: Rules, size: SearchSize) -> Outcome:
-    """`take_step`, in the smallest shapes that hold the pool."""
-    pool = pool[jnp.argsort(pool.terms == 0, stable=True)]
-    count, columns = (pool.terms > 0).sum(), (pool.terms + pool.free).sum()
-
-    def sized(shape: tuple[int, int]) -> Outcome:
-        outcome = take_step(Design(band, terms, pool[: shape[0]], shape[1]), rules)
-        nodes = jax.tree.map(lambda whole, part: whole.at[: shape[0]].set(part), pool, outcome.nodes)
-        rest = [(0, len(pool) - shape[0])]
-        findings = jax.tree.map(lambda a: jnp.pad(a, rest + [(0, 0)] * (a.ndim - 1)), outcome.findings)
-        return dataclasses.replace(outcome, nodes=nodes, findings=findings)
-
-    return first_that_fits(sized, size.pools, lambda shape: (count <= shape[0]) & (columns <= shape[1]))

@@ -11,15 +11,18 @@ _NODES = 64  # so that many steps are all found, even if only `max_edges` of the
 _SPARE_NODES = 8  # beyond the edges that are asked for
 _COLUMNS_PER_NODE, _COLUMNS_PER_EDGE = 4, 9  # on average; at most
 _SHORT, _LONG = 256, 8192  # samples, below which any pool is quick, and beyond which memory is dear
-_NOISY_POOL, _CLEAN_POOL = (16, 56), (24, 120)  # the nodes and columns that a few edges need
+# The nodes and columns that a few edges need, in noise and then without: with all offers, and once pruned.
+_POOLS, _STEPS = ((16, 48), (20, 72), (24, 120)), ((8, 20), (12, 32), (16, 88))
+_SHORT_POOL, _SHORT_STEP = (16, 56), (12, 40)
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class SearchSize:
-    """Bounds on the nodes and columns of a pool, from the smallest up, and on the places that are scanned."""
+    """Bounds on the nodes and columns of a pool and of a step, from the smallest up, and on the places to scan."""
 
     pools: tuple[tuple[int, int], ...]
+    steps: tuple[tuple[int, int], ...]
     places: int
 
     @classmethod
@@ -29,10 +32,13 @@ class SearchSize:
         nodes = asked if long else max(asked, min(_NODES, extent.samples // 2))
         columns = max(_COLUMNS_PER_NODE * nodes, 0 if long else _COLUMNS_PER_EDGE * (extent.pieces + 1))
         columns = min(columns, 2 * (extent.samples + extent.pieces) + 8)
-        usual = [_NOISY_POOL, _CLEAN_POOL] if extent.samples > _SHORT else [_NOISY_POOL]
-        # Each pool is compiled on its own, so it has to be well below the largest to be worth having.
-        small = [(n, k) for n, k in usual if n <= nodes and 3 * k <= 2 * columns]
-        return cls((*small, (nodes, columns)), PER_CELL * (extent.highest + 2))
+        usual = (_POOLS, _STEPS) if extent.samples > _SHORT else ([_SHORT_POOL], [_SHORT_STEP])
+        # Each shape is compiled on its own, so it has to be well below the largest to be worth having.
+        pools, steps = (
+            (*((n, k) for n, k in shapes if n <= nodes and 3 * k <= 2 * columns), (nodes, columns))
+            for shapes in usual
+        )
+        return cls(pools, steps, PER_CELL * (extent.highest + 2))
 
     @property
     def nodes(self) -> int:

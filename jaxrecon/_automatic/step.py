@@ -1,11 +1,11 @@
-"""One step of the search, at fixed weights: prune a pool of nodes by the criterion, and move the rest."""
+"""The two halves of a round, at fixed weights: prune a pool of nodes by the criterion, and move the rest."""
 
 import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._base.numerics import epsilon, power, safe_divide, times_real
 from .criterion import TERM_PRICE, Evidence, prune
@@ -59,11 +59,35 @@ class Outcome(eqx.Module):
     still: Bool[Array, ""]  # they have converged
 
 
-def take_step(design: Design, rules: Rules) -> Outcome:
-    """From the pool in `design` to the nodes that stay, at their new places."""
-    pool, evidence, weights = design.nodes, rules.evidence, design.terms.weights
-    fit, unit, doubt = _choose(design, rules)
-    nodes = dataclasses.replace(pool, terms=design.per_node(fit.solution.kept).astype(jnp.int32))
+class Kept(eqx.Module):
+    """What stays of a pool."""
+
+    nodes: Nodes
+    doubt: Float[Array, " nodes"]  # the roughness around each, after a fit of the whole pool
+    unit: Float[Array, ""]  # the misfit that is worth 1 in the criterion; 0 if nothing was chosen
+
+
+def choose(design: Design, rules: Rules) -> Kept:
+    """The terms that pay. The whole pool is fitted first, so the noise is gauged from what none explains."""
+    evidence, whole = rules.evidence, Fit(design)
+    local = (whole.residual * design.terms.weights[None])[:, None, :] * design.waves.conj()[None]
+    rough = roughness(design, local, safe_divide(whole.solution.misfit, evidence.samples))
+    prices = _node_prices(design.nodes, design.band.m, rules)
+    pruned = prune(
+        whole.solution,
+        design.columns(prices, evidence.price(_NODE_TERM_PRICE)),
+        evidence,
+        doubt=rough[design.node] ** jnp.where(design.rank > 1, _TERM_DOUBT, 1),
+        shade=whole.shade()[design.node] * (design.rank == 0),
+    )
+    nodes = dataclasses.replace(design.nodes, terms=design.per_node(pruned.kept).astype(jnp.int32))
+    return Kept(nodes, rough, _unit(whole, evidence, design.used.sum()))
+
+
+def take_step(design: Design, doubt: Float[Array, " nodes"], unit: Float[Array, ""], rules: Rules) -> Outcome:
+    """Move the nodes in `design`, for which `doubt` and `unit` are those of `Kept`."""
+    nodes, evidence, weights, fit = design.nodes, rules.evidence, design.terms.weights, Fit(design)
+    unit = jnp.where(unit > 0, unit, _unit(fit, evidence, (nodes.terms + nodes.free).sum()))
     newton = Newton(fit, unit)
     move = _move(nodes, fit, newton, unit, doubt, rules.choosing)
 
@@ -81,7 +105,7 @@ def take_step(design: Design, rules: Rules) -> Outcome:
     cost = nodes.free @ prices + evidence.price(_NODE_TERM_PRICE) * (nodes.terms - nodes.free).sum(
         dtype=unit.dtype
     )
-    came_or_went = (move.nodes.free != (pool.free & (pool.age > 0))) | (move.nodes.lead != pool.lead)
+    came_or_went = (move.nodes.free != (nodes.free & (nodes.age > 0))) | (move.nodes.lead != nodes.lead)
     travel = move.steps.T.ravel() ** 2 @ jnp.diag(newton.normal) / unit
     return Outcome(
         move.nodes,
@@ -110,25 +134,8 @@ def _node_prices(nodes: Nodes, m: Float[Array, ""], rules: Rules) -> Float[Array
     return rules.evidence.price(rules.strictness * odds + rarity) + _BLUR_PRICE * (nodes.blur != 0)
 
 
-def _choose(design: Design, rules: Rules) -> tuple[Fit, Float[Array, ""], Float[Array, " nodes"]]:
-    """The fit of the terms that pay, the misfit that is worth 1 in the criterion, and the roughness.
-
-    The whole pool is fitted first, so that the noise is gauged from what none of it explains.
-    """
-    evidence, whole = rules.evidence, Fit(design, design.used)
-    local = (whole.residual * design.terms.weights[None])[:, None, :] * design.waves.conj()[None]
-    rough = roughness(design, local, safe_divide(whole.solution.misfit, evidence.samples))
-    prices = _node_prices(design.nodes, design.band.m, rules)
-    pruned = prune(
-        whole.solution,
-        design.columns(prices, evidence.price(_NODE_TERM_PRICE)),
-        evidence,
-        doubt=rough[design.node] ** jnp.where(design.rank > 1, _TERM_DOUBT, 1),
-        shade=whole.shade()[design.node] * (design.rank == 0),
-        active=rules.choosing,
-    )
-    unit = whole.solution.misfit / evidence.freedom(design.used.sum()) + epsilon(rough) ** 4
-    return Fit(design, pruned.kept & (design.rank > 0)), unit, rough
+def _unit(fit: Fit, evidence: Evidence, unknowns: Int[Array, ""]) -> Float[Array, ""]:
+    return fit.solution.misfit / evidence.freedom(unknowns) + epsilon(evidence.samples) ** 4
 
 
 class _Move(eqx.Module):

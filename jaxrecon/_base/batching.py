@@ -5,9 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 from .tracing import on_cpu
@@ -16,7 +18,7 @@ _S = TypeVar("_S")
 _T = TypeVar("_T")
 _WORKING_NUMBERS = 1 << 26  # half a gigabyte in float64
 _CPU_BLOCK, _GPU_BLOCK = 1 << 17, 1 << 23  # the numbers that fit a core's cache, and that fill a GPU
-_WORTH_A_CHOICE = 96  # below this size, the worst case costs less than compiling the others
+_WORTH_A_CHOICE = 64  # below this size, the worst case costs less than compiling the others
 
 
 def pad_rows(array: Shaped[Array, "n *rest"], size: int) -> Shaped[Array, "size *rest"]:
@@ -70,6 +72,30 @@ def each(function: Callable[[PyTree], PyTree], items: PyTree, batch: tuple[int, 
     else:
         results = in_blocks(jax.vmap(function), rows, items_at_once(width))
     return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)
+
+
+def one_by_one(function: Callable[[PyTree], _T]) -> Callable[[PyTree], _T]:
+    """`function`, such that `vmap` loops over the batch, as `each` does on a CPU.
+
+    In step, every member would take as many rounds as the slowest, in the shapes of the largest. That is
+    what a GPU wants, and what derivatives get. `function` should be jitted, since it is traced repeatedly.
+    """
+    looped = custom_vmap(function)
+
+    @looped.def_vmap
+    def loop(size: int, batched: list[PyTree], item: PyTree) -> tuple[_T, PyTree]:
+        rows, shared = eqx.partition(item, batched[0])
+        results = jax.lax.map(lambda row: looped(eqx.combine(row, shared)), rows)
+        return results, jax.tree.map(lambda _: True, results)
+
+    def derivative(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[_T, _T]:
+        varies = jax.tree.map(lambda tangent: not isinstance(tangent, SymbolicZero), tangents[0])
+        (varied, fixed), changes = eqx.partition(primals[0], varies), eqx.filter(tangents[0], varies)
+        return jax.jvp(lambda item: function(eqx.combine(item, fixed)), (varied,), (changes,))
+
+    differentiable = jax.custom_jvp(lambda item: looped(item))
+    differentiable.defjvp(derivative, symbolic_zeros=True)
+    return differentiable
 
 
 def items_at_once(width: int) -> int:

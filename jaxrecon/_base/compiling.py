@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
+from .batching import one_by_one
 from .cores import one_blas_thread
 from .interpreter.program import Program, as_traced
 from .tracing import at_top_level, on_cpu, traced
@@ -18,8 +19,7 @@ _T = TypeVar("_T")
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # the older of two code generators
 _DOUBLING_UP_TO = 2560  # entries, beyond which running costs more than compiling, and buckets are finer
 _FINE_STEPS = 8  # to each doubling
-# The samples that are interpreted for one shape, which takes a quarter as long as compiling; and in one call.
-INTERPRETED_SAMPLES, _MOST_AT_ONCE = 5120, 1280
+PATIENCE = 1.0  # the work of one shape that is interpreted, which takes about a quarter as long as compiling
 
 
 def bucket(count: int, least: int) -> int:
@@ -37,22 +37,29 @@ class QuickJit(Generic[_T]):
         self._plain = jax.jit(function, static_argnames=static)
         self._quick = jax.jit(function, static_argnames=static, compiler_options=_QUICK)
         self._static = len(static)  # they come last
-        self._samples: collections.Counter[Hashable] = collections.Counter()
+        self._shares: dict[Hashable, float] = collections.defaultdict(float)
 
     def __call__(self, *arguments: Any) -> _T:
         """Compiled. Options can be given to the compiler only at the top level."""
         top_level = not traced(arguments) and at_top_level()
         return (self._quick if top_level and on_cpu() and _known_to_xla() else self._plain)(*arguments)
 
-    def soonest(self, samples: int, *like: Any) -> Callable[..., _T]:
-        """The way to run so many samples, in calls with concrete arguments `like` these.
+    def singly(self, *arguments: Any) -> _T:
+        """The same, for a program whose course depends on its input: see `one_by_one`."""
+        dynamic, static = arguments[: -self._static], arguments[-self._static :]
+        if not (on_cpu() and traced(dynamic)):
+            return self(*arguments)
+        return one_by_one(lambda item: self._plain(*item, *static))(dynamic)
 
-        The first few of each shape are interpreted, and compiling waits until more have come.
+    def soonest(self, share: float, *like: Any) -> Callable[..., _T]:
+        """The way to do some work, in calls with concrete arguments `like` these.
+
+        Work of each shape is interpreted until its shares add up to more than `PATIENCE`, and compiled from then on.
         """
         leaves, structure = jax.tree.flatten(like[: -self._static])
         shapes = structure, tuple(map(jax.typeof, leaves)), like[-self._static :]
-        self._samples[shapes] += samples if samples <= _MOST_AT_ONCE else INTERPRETED_SAMPLES + 1
-        return self if self._samples[shapes] > INTERPRETED_SAMPLES or _debugging() else self.interpreted
+        self._shares[shapes] += share
+        return self if self._shares[shapes] > PATIENCE or _debugging() else self.interpreted
 
     def interpreted(self, *arguments: Any) -> _T:
         """By NumPy."""

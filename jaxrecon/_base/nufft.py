@@ -47,9 +47,9 @@ def to_grid(
     return scale_rows(series, jnp.asarray(sharpening(size, grid, taps), values.real.dtype))
 
 
-def fast_size(least: float) -> int:
+def fast_size(least: float, threes: int = 3) -> int:
     """The smallest even 2ᵃ3ᵇ5ᶜ, with few threes and fives, that is at least `least`."""
-    odd = [3**b * 5**c for b in range(4) for c in range(3)]
+    odd = [3**b * 5**c for b in range(threes + 1) for c in range(3)]
     return min(k << max(1, math.ceil(math.log2(least / k))) for k in odd)
 
 

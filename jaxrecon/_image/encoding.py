@@ -1,6 +1,7 @@
 """The map A from pixel means to samples, and AᴴwA, which is all that the solver's steps need of it."""
 
 import abc
+import enum
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from .._base import nufft2
 from .._base.nufft import fast_size
-from .._base.numerics import power, turn
+from .._base.numerics import power, rescaled, turn
 from .pattern import Pattern
 
 Images = Complex[Array, "channels m0 m1"]
@@ -17,10 +18,23 @@ Samples = Complex[Array, "channels n"]
 _BLIND = 0.02  # of the sensitivities' rms, below which no channel is taken to see a pixel
 
 
+class Kinship(enum.Enum):
+    """How AᴴwA compares with its own diagonal in the plain Fourier basis."""
+
+    SAME = enum.auto()
+    CLOSE = enum.auto()
+    DISTANT = enum.auto()
+
+
 class Encoding(eqx.Module):
     """Inner products of images are means over the pixels, so that AᴴA is 1 on a full lattice."""
 
     diagonal: eqx.AbstractVar[Float[Array, "#channels m0 m1"]]  # of AᴴwA in the Fourier basis
+
+    @property
+    def kinship(self) -> Kinship:
+        """Of AᴴwA and `diagonal`."""
+        return Kinship.DISTANT
 
     @abc.abstractmethod
     def forward(self, images: Images) -> Samples:
@@ -41,7 +55,7 @@ class Encoding(eqx.Module):
 
 def filtered(images: Images, factors: Float[Array, "#channels m0 m1"]) -> Images:
     """With each Fourier mode multiplied by its factor."""
-    return jnp.fft.ifft2(jnp.fft.fft2(images) * factors)
+    return jnp.fft.ifft2(rescaled(jnp.fft.fft2(images), factors))
 
 
 class OnLattice(Encoding):
@@ -66,6 +80,10 @@ class OnLattice(Encoding):
             down, across = ((jnp.arange(n, dtype=dtype) - n // 2) / n for n in size)
             self.ramp = turn(shift[0] * down[:, None] + shift[1] * across[None, :])[None]
         self.diagonal = _placed(self.weights * power(self.response), self.index, size)
+
+    @property
+    def kinship(self) -> Kinship:
+        return Kinship.SAME if self.ramp is None else Kinship.DISTANT
 
     def forward(self, images: Images) -> Samples:
         spectra = jnp.fft.fft2(self._level(images), norm="forward")
@@ -110,7 +128,7 @@ class OffLattice(Encoding):
         spread = (
             nufft2.to_grid(pattern.cycles, weights, (2 * size[0] + 1, 2 * size[1] + 1)) / np.prod(size).item()
         )
-        padding = [(0, 0), *((0, fast_size(2 * n + 1) - 2 * n - 1) for n in size)]
+        padding = [(0, 0), *((0, fast_size(2 * n + 1, threes=4) - 2 * n - 1) for n in size)]
         self.kernel = jnp.fft.fft2(jnp.roll(jnp.pad(spread, padding), (-size[0], -size[1]), (1, 2))).real
         # The diagonal is the spectrum of the nearest circulant matrix (T. Chan).
         for axis, n in enumerate(size, 1):
@@ -118,6 +136,10 @@ class OffLattice(Encoding):
             before, after, _ = jnp.split(spread, [n, 2 * n], axis)
             spread = share * before + (1 - share) * after
         self.diagonal = jnp.maximum(jnp.fft.fft2(spread).real, 0)
+
+    @property
+    def kinship(self) -> Kinship:
+        return Kinship.CLOSE
 
     def forward(self, images: Images) -> Samples:
         sums = nufft2.to_points(self.pattern.cycles, self._unfolded(images))
@@ -133,7 +155,7 @@ class OffLattice(Encoding):
         images = self._unfolded(images)
         (down, across), (tall, wide) = images.shape[1:], self.kernel.shape[1:]
         # One axis at a time, since half of the rows are padding.
-        spectra = jnp.fft.fft(jnp.fft.fft(images, tall, axis=1), wide, axis=2) * self.kernel
+        spectra = rescaled(jnp.fft.fft(jnp.fft.fft(images, tall, axis=1), wide, axis=2), self.kernel)
         return self._folded(jnp.fft.ifft(jnp.fft.ifft(spectra, axis=2)[:, :, :across], axis=1)[:, :down])
 
     def _unfolded(self, images: Images) -> Images:
@@ -192,6 +214,10 @@ class OfReal(Encoding):
     def __init__(self, inner: Encoding):
         self.inner = inner
         self.diagonal = (inner.diagonal + jnp.roll(inner.diagonal[:, ::-1, ::-1], (1, 1), (1, 2))) / 2
+
+    @property
+    def kinship(self) -> Kinship:
+        return self.inner.kinship
 
     def forward(self, images: Images) -> Samples:
         return self.inner.forward(images)

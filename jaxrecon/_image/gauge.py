@@ -5,6 +5,7 @@ is compared with what the same smoothing leaves of white noise of a known size. 
 explain, such as spokes that disagree, thus counts as noise too.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -15,9 +16,10 @@ from .._base.numerics import power, safe_divide, safe_sqrt
 from .encoding import Images, Samples, filtered
 from .prior import Tensor, blurred, outflow, spread, squared_rates, structure
 from .scan import Scan
-from .solver import STEPS, Estimate, System, blank, improved, with_new_slope
+from .solver import Estimate, System, blank, improved, with_new_slope
 
 _ROUNDS = 7
+_EFFORT = 0.75  # in each: so light a smoothing converges sooner than the final one
 _CONTRASTS = 0.5, 0.002  # of the first round and of the last
 _LEAST_TOLERANCE, _REACH = 0.05, 1.5  # for the slope, which is not to follow the noise
 _BLUR = 0.7  # cells: wide enough that the weights do not follow the noise either
@@ -91,8 +93,8 @@ def _probe(scan: Scan, weights: Tensor) -> _Leftover:
     """Of noise of variance 1. Any fixed noise serves, and the result then depends on the samples alone."""
     noise = jax.random.normal(jax.random.key(0, impl="threefry2x32"), scan.samples.shape, jnp.complex64)
     noise = safe_divide(noise.astype(scan.samples.dtype), safe_sqrt(scan.pattern.trust))
-    system = System(scan.system.encoding, scan.system.encoding.back(noise), scan.system.pixel)
-    return _leftover(scan, noise, improved(system, blank(system), weights, 2 * STEPS), weights)
+    system = dataclasses.replace(scan.system, right=scan.system.encoding.back(noise))
+    return _leftover(scan, noise, improved(system, blank(system), weights, effort=2), weights)
 
 
 def _pilot(system: System) -> tuple[Estimate, Tensor]:
@@ -106,7 +108,7 @@ def _pilot(system: System) -> tuple[Estimate, Tensor]:
         tensor = spread(structure(estimate.detail(system.pixel)), _BLUR, system.pixel)
         weights = tensor.inverse_power(contrasts[index] ** 2, 1)
         weights = weights.scaled(2 * _STRENGTH / weights.trace.mean())
-        return improved(system, estimate, weights), weights
+        return improved(system, estimate, weights, _EFFORT), weights
 
     zero = jnp.zeros_like(system.right.real[:1])
     return jax.lax.fori_loop(0, _ROUNDS, next_round, (blank(system), Tensor(zero, zero, zero)))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
+from .._base.bessel import sinc
 from .._base.numerics import safe_divide, turn
 from .._base.status import Status, flag
 from .grid import Grid
@@ -72,15 +73,7 @@ class Pattern(eqx.Module):
         """
         averaged = jnp.array([factor > 1 for factor in self.grid.factors], self.fov.dtype)
         shift = turn(-self.cycles @ jnp.array(self.grid.offsets, self.fov.dtype))
-        return (shift / _sinc(self.cycles * averaged[None]).prod(axis=1))[None]
-
-
-def _sinc(cycles: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """By its series, which for at most half a cycle is exact to rounding and has no trouble at 0."""
-    total = jnp.ones_like(cycles)
-    for order in range(20, 0, -2):
-        total = 1 - (np.pi * cycles) ** 2 / (order * (order + 1)) * total
-    return total
+        return (shift / sinc(np.pi * self.cycles * averaged[None]).prod(axis=1))[None]
 
 
 def _areas(frequencies: Float[Array, "n 2"], kept: Float[Array, " n"], size: tuple[int, int]) -> Array:

@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, Int
 
+from .conjugate import conjugate_gradients
 from .encoding import Images
-from .solver import System, conjugate_gradients
+from .solver import System
 
 _STEPS = 30
 _THIN = 0.5  # of the usual coverage, below which a mode is damped
@@ -21,9 +22,8 @@ def least_squares(system: System, modes: Int[ArrayLike, ""] | None) -> Images:
         down, across = (jnp.minimum(jnp.arange(n), n - jnp.arange(n)) <= modes for n in coverage.shape[1:])
         preconditioner *= down[None, :, None] & across[None, None, :]
 
-    def matrix(images: Images) -> Images:
-        return system.encoding.normal(images) + system.encoding.filtered(images, ridge)
+    def propose(residual: Images) -> tuple[Images, Images]:
+        downhill = system.encoding.filtered(residual, preconditioner)
+        return downhill, system.encoding.normal(downhill) + system.encoding.filtered(downhill, ridge)
 
-    return conjugate_gradients(
-        matrix, lambda images: system.encoding.filtered(images, preconditioner), system.right, _STEPS
-    )
+    return conjugate_gradients(propose, system.right, _STEPS)

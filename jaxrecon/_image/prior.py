@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._base.numerics import power
+from .._base.numerics import column_sums, power, rescaled
 from .encoding import Images, filtered
 
 Field = Complex[Array, "2 channels m0 m1"]
@@ -37,6 +37,10 @@ class Tensor(NamedTuple):
         """Times a number."""
         return Tensor(factor * self.down, factor * self.across, factor * self.mixed)
 
+    def less(self, other: "Tensor") -> "Tensor":
+        """The difference."""
+        return Tensor(self.down - other.down, self.across - other.across, self.mixed - other.mixed)
+
     def inverse_power(self, floor: Float[Array, ""], exponent: Array | float) -> "Tensor":
         """(T + floor)^-exponent."""
         mean, half = jnp.maximum(self.trace / 2, 0) + floor, (self.down - self.across) / 2
@@ -60,12 +64,14 @@ class Tensor(NamedTuple):
 
 def gradient(images: Images, pixel: Float[Array, " 2"]) -> Field:
     """Per cell. The image is taken to repeat, so where its sides differ there is an edge like any other."""
-    return jnp.stack([(jnp.roll(images, -1, axis) - images) / pixel[axis] for axis in (-2, -1)])
+    return jnp.stack([rescaled(jnp.roll(images, -1, axis) - images, 1 / pixel[axis]) for axis in (-2, -1)])
 
 
 def outflow(field: Field, pixel: Float[Array, " 2"]) -> Images:
     """The adjoint of `gradient`."""
-    down, across = ((jnp.roll(field[axis], 1, axis) - field[axis]) / pixel[axis] for axis in (-2, -1))
+    down, across = (
+        rescaled(jnp.roll(field[axis], 1, axis) - field[axis], 1 / pixel[axis]) for axis in (-2, -1)
+    )
     return down + across
 
 
@@ -86,7 +92,7 @@ def structure(field: Field) -> Tensor:
     down, across = field
     mixed = (_at_pixels(down, -2) * _at_pixels(across, -1).conj()).real
     parts = _at_pixels(power(down), -2), _at_pixels(power(across), -1), mixed
-    return Tensor(*(part.sum(axis=0, keepdims=True) for part in parts))
+    return Tensor(*(column_sums(part.reshape(len(part), -1)).reshape(1, *part.shape[1:]) for part in parts))
 
 
 def spread(tensor: Tensor, width: Array | float, pixel: Float[Array, " 2"]) -> Tensor:
@@ -103,12 +109,12 @@ def local_slope(
     rows = jnp.concatenate([jax.lax.complex(*weights), *(weights * field)])
     means = blurred(rows, width, pixel)
     totals = jnp.stack([means[:1].real, means[:1].imag])
-    return means[1:].reshape(field.shape) / (totals + _LEAST_CALM)
+    return rescaled(means[1:].reshape(field.shape), 1 / (totals + _LEAST_CALM))
 
 
 def _between(values: Inexact[Array, "*shape"], axis: int) -> Inexact[Array, "*shape"]:
-    return (values + jnp.roll(values, -1, axis)) / 2
+    return rescaled(values + jnp.roll(values, -1, axis), 0.5)
 
 
 def _at_pixels(values: Inexact[Array, "*shape"], axis: int) -> Inexact[Array, "*shape"]:
-    return (values + jnp.roll(values, 1, axis)) / 2
+    return rescaled(values + jnp.roll(values, 1, axis), 0.5)

@@ -36,7 +36,7 @@ class Scanner(eqx.Module):
         on_lattice &= shift is None or not real  # the mirror image of a shifted lattice is another one
         encoding = OnLattice(pattern, shift) if on_lattice else OffLattice(pattern)
         self.pattern, self.real, self.combines = pattern, real, sensitivities is not None
-        self.looseness = pattern.off_lattice * (not on_lattice)
+        self.looseness = jnp.zeros_like(pattern.unit_weight) if on_lattice else pattern.off_lattice
         self.gain, self.status = jnp.ones_like(pattern.unit_weight), pattern.status
         if sensitivities is not None:
             bad = ~(jnp.isfinite(sensitivities).all() & (sensitivities != 0).any())
@@ -63,7 +63,9 @@ class Scan(eqx.Module):
         samples = safe_divide(samples, peak)
         rms = safe_sqrt((pattern.areas[None] * power(samples)).sum())  # by Parseval's theorem
         self.scanner, self.samples, self.size = scanner, safe_divide(samples, rms), peak * rms
-        self.system = System(scanner.encoding, scanner.encoding.back(self.samples), pattern.pixel)
+        self.system = System(
+            scanner.encoding, scanner.encoding.back(self.samples), pattern.pixel, scanner.looseness
+        )
         self.status = scanner.status | flag(Status.BAD_SAMPLES, (~finite & (pattern.weights > 0)).any())
 
     @property

@@ -1,22 +1,26 @@
 """Minimise Σ w |A f - y|² + Σ (∇f - s)ᴴ W (∇f - s), where each round takes s and W from the last f."""
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._base.loops import repeat
-from .._base.numerics import epsilon, safe_divide
-from .encoding import Encoding, Images
+from .._base.numerics import epsilon, rescaled
+from .conjugate import conjugate_gradients
+from .encoding import Encoding, Images, Kinship
 from .prior import Field, Tensor, gradient, local_slope, outflow, spread, squared_rates, structure
+from .stencil import Stencil
 
-Linear = Callable[[Images], Images]
 Setting = Float[Array, ""] | float
-STEPS = 10  # of conjugate gradients in a round. More would refine what the next W changes anyway
+_STEPS = 10  # of conjugate gradients in a round. More would refine what the next W changes anyway
+# What slows them is W. So where AᴴwA is dear, each of a few steps with it follows some with its diagonal.
+_OUTER, _INNER = 4, 2
 _FIRST_CONTRAST = 0.25  # at which the first round sees almost no edges, and so none that ringing made up
+# Off a lattice the border is barely determined. What a weak prior let grow there would later pass for edges.
+_FIRST_STRENGTH = 0.4
 
 
 class System(eqx.Module):
@@ -25,6 +29,7 @@ class System(eqx.Module):
     encoding: Encoding
     right: Images  # Aᴴwy
     pixel: Float[Array, " 2"]
+    looseness: Float[Array, ""]  # see `Scanner`
 
 
 class Prior(NamedTuple):
@@ -53,7 +58,9 @@ def solve(system: System, prior: Prior, rounds: int) -> Estimate:
     """The contrast falls from round to round, so that the strongest edges are found first."""
     progress = jnp.linspace(0, 1, rounds, dtype=system.pixel.dtype)
     contrasts = prior.contrast * (1 + (_FIRST_CONTRAST / prior.contrast) ** 2) ** ((1 - progress) / 2)
-    return repeat(_round, rounds, (system, prior, contrasts), blank(system))
+    strengths = prior.strength * prior.contrast ** (2 * prior.exponent)
+    strengths += _FIRST_STRENGTH * system.looseness * (1 - progress) * contrasts ** (2 * prior.exponent)
+    return repeat(_round, rounds, (system, prior, contrasts, strengths), blank(system))
 
 
 def blank(system: System) -> Estimate:
@@ -62,12 +69,12 @@ def blank(system: System) -> Estimate:
     return Estimate(zero, jnp.stack([zero, zero]))
 
 
-def _round(given: tuple[System, Prior, Array], old: Estimate, index: Int[Array, ""]) -> Estimate:
-    system, prior, contrasts = given
+def _round(given: tuple[System, Prior, Array, Array], old: Estimate, index: Int[Array, ""]) -> Estimate:
+    system, prior, contrasts, strengths = given
     estimate = with_new_slope(old, prior.tolerance * contrasts[index], prior.reach, system.pixel)
     tensor = spread(structure(estimate.detail(system.pixel)), prior.blur, system.pixel)
     weights = tensor.inverse_power(contrasts[index] ** 2, prior.exponent)
-    return improved(system, estimate, weights.scaled(prior.strength * prior.contrast ** (2 * prior.exponent)))
+    return improved(system, estimate, weights.scaled(strengths[index]))
 
 
 def with_new_slope(old: Estimate, tolerance: Array | float, reach: Array | float, pixel: Array) -> Estimate:
@@ -76,43 +83,32 @@ def with_new_slope(old: Estimate, tolerance: Array | float, reach: Array | float
     return Estimate(old.images, local_slope(gradient(old.images, pixel), calm, reach, pixel))
 
 
-def improved(system: System, estimate: Estimate, weights: Tensor, steps: int = STEPS) -> Estimate:
+def improved(system: System, estimate: Estimate, weights: Tensor, effort: float = 1.0) -> Estimate:
     """After some steps towards the best image for this slope and these weights."""
     encoding, pixel = system.encoding, system.pixel
-
-    def matrix(images: Images) -> Images:
-        return encoding.normal(images) + outflow(weights.times(gradient(images, pixel)), pixel)
-
-    down, across = squared_rates(system.right.shape[1:], pixel)
-    diagonal = encoding.diagonal + weights.down.mean() * down + weights.across.mean() * across
     residual = system.right - encoding.normal(estimate.images)
     residual -= outflow(weights.times(estimate.detail(pixel)), pixel)
-    inverse = 1 / (diagonal + epsilon(pixel) ** 0.5)
-    change = conjugate_gradients(matrix, lambda images: encoding.filtered(images, inverse), residual, steps)
-    return Estimate(estimate.images + change, estimate.slope)
 
+    # The preconditioner solves the problem with the mean weights, and with AᴴwA as its diagonal.
+    down, across = squared_rates(system.right.shape[1:], pixel)
+    mean, floor = Tensor(weights.down.mean(), weights.across.mean(), 0), epsilon(pixel) ** 0.5
+    inverse = 1 / (encoding.diagonal + mean.down * down + mean.across * across + floor)
+    penalty, excess = Stencil.of(weights, pixel), Stencil.of(weights.less(mean), pixel)
 
-def conjugate_gradients(matrix: Linear, preconditioner: Linear, right: Images, steps: int) -> Images:
-    """So many steps from 0."""
+    def with_effect(downhill: Images) -> tuple[Images, Images]:
+        return downhill, encoding.normal(downhill) + penalty(downhill)
 
-    converged = epsilon(right) ** 2 * right.size  # next to an image of rms 1
+    def on_the_diagonal(residual: Images) -> tuple[Images, Images]:
+        """What the preconditioner has solved needs no FFT to be applied again."""
+        downhill = encoding.filtered(residual, inverse)
+        return downhill, residual + excess(downhill) - rescaled(downhill, floor)
 
-    @jax.checkpoint
-    def step(
-        state: tuple[Images, Images, Images, Array], _: None
-    ) -> tuple[tuple[Images, Images, Images, Array], None]:
-        solution, residual, direction, before = state
-        downhill = preconditioner(residual)
-        now = _inner(residual, downhill)
-        now = jnp.where(now > converged, now, 0)
-        direction = downhill + safe_divide(now, before) * direction
-        effect = matrix(direction)
-        length = safe_divide(now, _inner(direction, effect))
-        return (solution + length * direction, residual - length * effect, direction, now), None
-
-    zero = jnp.zeros_like(right)
-    return jax.lax.scan(step, (zero, right, zero, zero.real.sum()), length=steps)[0][0]
-
-
-def _inner(a: Complex[Array, "*shape"], b: Complex[Array, "*shape"]) -> Float[Array, ""]:
-    return (a.real * b.real + a.imag * b.imag).sum()
+    if encoding.kinship is Kinship.SAME:
+        propose, steps = on_the_diagonal, _STEPS
+    elif encoding.kinship is Kinship.CLOSE:
+        propose, steps = lambda r: with_effect(conjugate_gradients(on_the_diagonal, r, _INNER)), _OUTER
+    else:
+        propose, steps = lambda r: with_effect(encoding.filtered(r, inverse)), _STEPS
+    return Estimate(
+        estimate.images + conjugate_gradients(propose, residual, math.ceil(effort * steps)), estimate.slope
+    )

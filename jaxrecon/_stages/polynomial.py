@@ -173,7 +173,7 @@ def factor(
     derivative right whatever the rank; an unused column is all zero and gets a unit row.
     """
     weighted = columns * safe_sqrt(weights)[None, :]
-    norms = jax.lax.stop_gradient(jnp.sqrt(power(weighted).sum(axis=1)))
+    norms = jax.lax.stop_gradient(jnp.sqrt(power(columns) @ weights))
     ridge = jnp.where(used & (norms > 0), 4 * epsilon(weights) * norms + damping, 1)
 
     def leading(size: int) -> tuple[Array, Array]:

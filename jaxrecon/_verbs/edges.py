@@ -65,7 +65,9 @@ def find_edges(
     size = SearchSize.of(Extent.of(arguments, max_edges + 1, bool(real), None))
     options = size, max_edges, bool(joint), bool(real)
     apart = batch if can_share(arguments) else ()
-    found = run(_find, arguments, options, apart=apart, width=_width(arguments, max_edges), small=small)
+    found = run(
+        _find, arguments, options, apart=apart, width=_width(arguments, max_edges), small=small, adaptive=True
+    )
     if throw:
         report(found.status, culprits(given, found.status, edges_name="guess"))
     return found

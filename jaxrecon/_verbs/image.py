@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._automatic.auto import Auto
 from .._base.batching import each
 from .._base.compiling import quick_jit
+from .._base.cores import can_share
 from .._base.numerics import power, safe_divide, safe_sqrt
 from .._base.status import Status, report
-from .._base.tracing import pinned
+from .._base.tracing import at_top_level, pinned
 from .._image.arguments import ImageArguments, gather_image, image_culprits
 from .._image.diagnosis import MESSAGES, edge_map, misfit_doubts, pattern_doubts
 from .._image.grid import Grid
@@ -26,6 +27,8 @@ from .._methods.settings import with_traced_counts
 from .._problem.arguments import Numbers
 
 _WORKING_IMAGES = 64  # about how many the solver holds at once, in real numbers
+_INTERPRETED = 1 << 18  # pixels in all channels, beyond which NumPy takes longer than compiling does
+_OFF_LATTICE = 2  # the cost of a pixel there
 
 
 class Image(eqx.Module):
@@ -94,11 +97,20 @@ def reconstruct_image(
     arguments, *static = gather_image(frequencies, samples, shape, fov, weights, sensitivities)
     dtype = jnp.result_type(arguments.fov)
     cast = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, method)
-    image = _run(arguments, with_traced_counts(cast), *static, bool(real))
+    call = arguments, with_traced_counts(cast), *static, bool(real)
+    image = (
+        _run.soonest(_share(arguments, *static[:2]), *call) if can_share(call) and at_top_level() else _run
+    )(*call)
     if throw:
         culprits = image_culprits(arguments, image.status, np.ndim(samples))
         report(image.status, culprits, MESSAGES, "images")
     return image if image.noise is not None else dataclasses.replace(image, method=method)
+
+
+def _share(arguments: ImageArguments, grid: Grid, on_lattice: bool) -> float:
+    """See `QuickJit.soonest`. Only the first call of a shape is interpreted, and only if it is small."""
+    pixels = math.prod(np.shape(arguments.samples)[:-1]) * math.prod(grid.size)
+    return 1.0 if pixels * (1 if on_lattice else _OFF_LATTICE) <= _INTERPRETED else math.inf
 
 
 @quick_jit("on_lattice", "channel_axis", "real")

@@ -76,7 +76,15 @@ def reconstruct(
     extent = Extent.of(arguments, arguments.pieces or method.most_pieces(), bool(real), matrix_free)
     options = with_traced_counts(method), method.sizes(extent), bool(real)
     apart = arguments.batch if arguments.edges is None and can_share((arguments, method)) else ()
-    result = run(_run, arguments, options, apart=apart, width=_width(arguments), small=padding)
+    result = run(
+        _run,
+        arguments,
+        options,
+        apart=apart,
+        width=_width(arguments),
+        small=padding,
+        adaptive=method.adaptive,
+    )
     result = _without_padding(result, given) if padding else result
     if throw:
         named = set_aside(result.weights, given.weights, given.frequencies, given.domain)

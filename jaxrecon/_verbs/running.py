@@ -10,6 +10,7 @@ from .._base.cores import across_cores
 from .._problem.arguments import Arguments
 
 _T = TypeVar("_T")
+_INTERPRETED, _AT_ONCE = 5120, 1280  # the most samples of one shape to interpret: in all, and in one call
 _POINTS_PER_SAMPLE = 8  # that take about as long
 
 
@@ -21,6 +22,7 @@ def run(
     apart: tuple[int, ...],
     width: int,
     small: bool,
+    adaptive: bool,
 ) -> _T:
     """`program(arguments, *options)`.
 
@@ -31,10 +33,14 @@ def run(
         apart: the batch, if each of its signals is to have a call of its own; else ().
         width: about how many numbers the work on one signal takes.
         small: the call is a small one on concrete values, and may be interpreted.
+        adaptive: the program's course depends on each signal.
     """
     first = arguments.signal((0,) * len(apart)) if apart else arguments
     size = max(np.size(arguments.frequencies), arguments.points // _POINTS_PER_SAMPLE)
-    call = program.soonest(math.prod(arguments.batch) * size, first, *options) if small else program
+    call = program.singly if adaptive else program
+    if small:
+        work = math.prod(arguments.batch) * size
+        call = program.soonest(work / _INTERPRETED if work <= _AT_ONCE else math.inf, first, *options)
     if not apart:
         return call(arguments, *options)
     return across_cores(lambda index: call(arguments.signal(index), *options), apart, width)

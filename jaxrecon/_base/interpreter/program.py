@@ -147,7 +147,9 @@ def _while(cond_jaxpr: Any, cond_nconsts: int, body_jaxpr: Any, body_nconsts: in
         while (active := goes_on(*for_test, *state)[0]).any():
             after = body(*for_body, *state)
             # Under `vmap` there is a test for each member of the batch, which stops on its own.
-            state = after if active.all() else [_where(active, *pair) for pair in zip(after, state, strict=True)]
+            state = (
+                after if active.all() else [_where(active, *pair) for pair in zip(after, state, strict=True)]
+            )
         return state
 
     return run

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.fft
 from jax.extend.core import JaxprEqn
 
 from .indexing import dynamic_slice, gather, scatter
@@ -81,7 +82,7 @@ def rule_for(equation: JaxprEqn) -> Function | None:
         case "dot_general":
             return _product(inputs[0].shape, inputs[1].shape, out, p["dimension_numbers"])
         case "fft" if p["fft_type"] in (jax.lax.FftType.FFT, jax.lax.FftType.IFFT):
-            transform = np.fft.fftn if p["fft_type"] == jax.lax.FftType.FFT else np.fft.ifftn
+            transform = scipy.fft.fftn if p["fft_type"] == jax.lax.FftType.FFT else scipy.fft.ifftn
             return functools.partial(transform, axes=range(-len(p["fft_lengths"]), 0))
         case "platform_index":
             index = next(i for i, names in enumerate(p["platforms"]) if names is None or "cpu" in names)

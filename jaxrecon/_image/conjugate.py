@@ -1,0 +1,51 @@
+"""A fixed number of steps of conjugate gradients, in the flexible form that allows any preconditioner."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.numerics import epsilon, rescaled, safe_divide
+from .encoding import Images
+
+Proposal = Callable[[Images], tuple[Images, Images]]
+"""From a residual to a direction that leads downhill, and the matrix times that direction."""
+_UNROLLED = 2  # steps, of which the first is then spared the work on a direction of 0
+
+
+class _State(NamedTuple):
+    solution: Images
+    residual: Images
+    direction: Images
+    effect: Images  # of the matrix on the direction
+    curvature: Float[Array, ""]  # along it
+
+
+def conjugate_gradients(propose: Proposal, right: Images, steps: int) -> Images:
+    """So many steps from 0."""
+    converged = epsilon(right) ** 2 * right.size  # next to an image of rms 1
+
+    @jax.checkpoint
+    def step(old: _State, _: None) -> tuple[_State, None]:
+        direction, effect = propose(old.residual)
+        shared = safe_divide(_inner(direction, old.effect), old.curvature)
+        direction, effect = direction - rescaled(old.direction, shared), effect - rescaled(old.effect, shared)
+        descent, curvature = _inner(old.residual, direction), _inner(direction, effect)
+        curvature = jnp.where(descent > converged, curvature, 0)
+        length = safe_divide(descent, curvature)
+        solution, residual = (
+            old.solution + rescaled(direction, length),
+            old.residual - rescaled(effect, length),
+        )
+        return _State(solution, residual, direction, effect, curvature), None
+
+    zero = jnp.zeros_like(right)
+    return jax.lax.scan(
+        step, _State(zero, right, zero, zero, zero.real.sum()), length=steps, unroll=steps <= _UNROLLED
+    )[0].solution
+
+
+def _inner(a: Images, b: Images) -> Float[Array, ""]:
+    return (a.real * b.real + a.imag * b.imag).sum()
