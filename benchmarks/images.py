@@ -179,11 +179,22 @@ def speed(folder: Path) -> None:
         problem = Doubling(folder / f"{name}.npz").problem
         ours = functools.partial(reconstruct_image, problem.frequencies, problem.samples, problem.size)
         fixed = functools.partial(ours, method=ours().method)
-        times = race(
-            {"auto": ours, "fixed": fixed, "bart": functools.partial(pics, problem, "T", 0.002, 100)}, 3
-        )
-        rows.append([name, *(f"{t:.2f}" for t in times.values()), f"{times['auto'] / times['bart']:.2f}"])
-    table("Seconds", ["", "Auto", "its EdgeAdaptive alone", "BART TV", "Auto over BART"], rows)
+        fixed()  # the first call of a shape is not compiled
+        theirs = functools.partial(pics, problem, "T", _first_weight(problem), 100)
+        times = race({"auto": ours, "fixed": fixed, "bart": theirs}, 5)
+        ratio, ffts = times["auto"] / times["bart"], _time_in_ffts(ours)
+        rows.append([name, *(f"{t:.2f}" for t in times.values()), f"{ratio:.2f}", f"{ffts:.0%}"])
+    table("Seconds", ["", "Auto", "its EdgeAdaptive alone", "BART TV", "Auto over BART", "in FFTs"], rows)
+
+
+def _time_in_ffts(run: Callable[[], Any]) -> float:
+    """As a share of a call, by JAX's profiler."""
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            whole = seconds(run)
+        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+        events = (event for plane in profile.planes for line in plane.lines for event in line.events)
+        return sum(event.duration_ns for event in events if event.name.startswith("fft.")) / 1e9 / whole
 
 
 def growth() -> None:
@@ -192,9 +203,10 @@ def growth() -> None:
     samples = {
         m: examples.add_noise(examples.ellipses.samples(k), 40).astype(np.complex64) for m, k in bands.items()
     }
-    times = race(
-        {f"{4 * m}²": functools.partial(reconstruct_image, k, samples[m]) for m, k in bands.items()}, 3
-    )
+    runs = {f"{4 * m}²": functools.partial(reconstruct_image, k, samples[m]) for m, k in bands.items()}
+    for run in runs.values():
+        run()  # the first call of a shape is not compiled
+    times = race(runs, 3)
     table(
         "Growth",
         ["pixels", "s", "ratio"],

@@ -10,6 +10,7 @@ import multiprocessing
 import sys
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -111,11 +112,16 @@ def _product_flops(jaxpr: Any) -> int:
     return total
 
 
-def automatic() -> None:
-    """64 signals with 0 to 10 unknown edges, m = 256, against total variation at 40 dB."""
-    k, x = sampling.jittered(256), rivals.grid(513)
+def _unknown_edges() -> tuple[np.ndarray, ...]:
+    """The frequencies and points, and 64 signals with 0 to 10 edges: clean, and at 40 dB."""
+    k = sampling.jittered(256)
     clean = np.array([f.samples(k) for f in random_signals(64, 256)])
-    samples = examples.add_noise(clean, 40)
+    return k, rivals.grid(513), clean, examples.add_noise(clean, 40)
+
+
+def automatic() -> None:
+    """Signals with unknown edges, m = 256, against total variation at 40 dB."""
+    k, x, clean, samples = _unknown_edges()
     solve = functools.partial(rivals.total_variation, k, samples[2], 513, 0.03)  # its most accurate weight
     limit, steps = solve(5000), 50
     while np.linalg.norm(solve(steps) - limit) > 1e-4 * np.linalg.norm(limit):
@@ -125,31 +131,36 @@ def automatic() -> None:
         f"reconstruct, {name}": functools.partial(reconstruct, k, y, x, throw=False)
         for name, y in {"40 dB": samples, "clean": clean}.items()
     }
+    mapped = jax.jit(jax.vmap(lambda y: reconstruct(k, y, x)))
+    ours["under jit(vmap(...)), 40 dB"] = functools.partial(mapped, samples)
     times = race(ours | theirs, repeats=5)
     times |= {name: times[name] / len(samples) for name in ours}
     rows = [[name, _ms(t), f"{t / times['reconstruct, 40 dB']:.1f}"] for name, t in times.items()]
     table("The automatic call", ["", "ms per signal", "ratio"], rows)
 
 
+def lock_step() -> None:
+    """The batch of `automatic` by the branches that a GPU takes, where all signals take each round together."""
+    k, x, _, samples = _unknown_edges()
+    plain = functools.partial(reconstruct, k, samples, x, throw=False)
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        together = jax.jit(jax.vmap(lambda y: reconstruct(k, y, x))).lower(samples).compile()
+    times = race({"plain batch": plain, "in lock step": lambda: together(samples)}, repeats=3)
+    rows = [[name, _ms(t / len(samples)), f"{t / times['plain batch']:.1f}"] for name, t in times.items()]
+    table("As on a GPU", ["", "ms per signal", "ratio"], rows)
+
+
 def large() -> None:
-    """f2 at 2m points, by the matrix-free path."""
-    problems = {
-        m: (k := sampling.jittered(m), examples.f2.samples(k), (np.arange(2 * m) + 0.5) / (2 * m))
-        for m in (6554, 65536)
-    }
-    runs = {
-        str(m): functools.partial(reconstruct, *p, edges=EDGES, method=Hybrid()) for m, p in problems.items()
-    }
-    jax.block_until_ready(runs["65536"]())
-    memory, times, rows = peak_memory(), race(runs, repeats=5), []
-    for m, (_, _, x) in problems.items():
-        error = abs(runs[str(m)]().values - examples.f2(x)).max()
-        rows.append([m, _ms(times[str(m)]), f"{times[str(m)] / times['6554']:.1f}", f"{error:.1e}"])
-    table(
-        f"Large problems: peak memory {memory / 1e9:.2f} GB, compilation included",
-        ["m", "ms", "ratio", "max error"],
-        rows,
-    )
+    """f2 at 2m points, by the matrix-free path. The peak is the process's, compilation included."""
+    rows, first = [], None
+    for m in (65536, 524288):
+        k, x = sampling.jittered(m), (np.arange(2 * m) + 0.5) / (2 * m)
+        run = functools.partial(reconstruct, k, examples.f2.samples(k), x, edges=EDGES, method=Hybrid())
+        error, memory, time = abs(run().values - examples.f2(x)).max(), peak_memory() / 1e9, seconds(run)
+        first = first or (time, memory)
+        costs = f"{time:.1f}", f"{time / first[0]:.1f}", f"{memory:.2f}", f"{memory / first[1]:.1f}"
+        rows.append([f"{len(k):,}", *costs, f"{error:.1e}"])
+    table("Large problems", ["samples", "s", "ratio", "peak GB", "ratio", "max error"], rows)
 
 
 def large_edges() -> None:
@@ -188,31 +199,8 @@ def gradient() -> None:
     table("Gradients", ["", "value, ms", "with gradient, ms", "ratio"], rows)
 
 
-def compilation() -> None:
-    """Seconds to trace and compile, with no cache."""
-
-    def cost(method: jaxrecon.Method, edges: int, points: int, signals: int) -> str:
-        jax.clear_caches()
-        automatic = isinstance(method, jaxrecon.Auto)
-        method = jaxrecon.Auto(max_edges=edges) if automatic else method
-        run = jax.jit(lambda k, y, x, e: reconstruct(k, y, x, edges=None if automatic else e, method=method))
-        arguments = K, np.tile(Y, (signals, 1)), np.linspace(0, 1, points), np.linspace(0.1, 0.9, edges)
-        return f"{seconds(lambda: run.lower(*arguments).compile()):.1f}"
-
-    jax.config.update("jax_enable_compilation_cache", False)
-    cases = {
-        "base": (16, 1024, 2),
-        "64 edges": (64, 1024, 2),
-        "8192 points": (16, 8192, 2),
-        "1024 signals": (16, 1024, 1024),
-    }
-    rows = [[name, cost(Hybrid(), *case), cost(jaxrecon.Auto(), *case)] for name, case in cases.items()]
-    rows.insert(0, ["2 edges", cost(Hybrid(), 2, 1024, 2), cost(jaxrecon.Auto(), 2, 1024, 2)])
-    table("Compilation, from 16 edges, 1024 points and 2 signals", ["", "Hybrid(), s", "automatic, s"], rows)
-
-
 SECTIONS = {
-    f.__name__: f for f in (single, stages, batch, automatic, large, large_edges, gradient, compilation)
+    f.__name__: f for f in (single, stages, batch, automatic, lock_step, large, large_edges, gradient)
 }
 
 

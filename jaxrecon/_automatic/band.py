@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Shaped
 
-from .._base.numerics import epsilon, power, rounded, safe_divide, turn
+from .._base.numerics import epsilon, power, quick_turn, rounded, safe_divide, turn
 from .._base.status import Status
 from .._base.tracing import stored
 from .._problem.sampling import Sampling
@@ -42,7 +42,7 @@ class Band(eqx.Module):
         ) * self.high.sum(dtype=self.m.dtype)
         self.too_wide = sampling.status & Status.WIDE_GAPS.value != 0
         lags = jnp.asarray(LAGS, self.m.dtype)
-        self.shifts = stored(turn(jnp.outer(jax.lax.stop_gradient(self.relative), lags)))
+        self.shifts = stored(quick_turn(jnp.outer(jax.lax.stop_gradient(self.relative), lags)))
         self.sizes = _sizes(*jax.lax.stop_gradient((sampling, samples)))
         self.samples = safe_divide(samples[:, order], self.sizes[:, None])
 

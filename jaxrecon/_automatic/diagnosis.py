@@ -30,7 +30,7 @@ def diagnose(found: Found, model: Model, uneven: Bool[Array, ""], size: int) -> 
     found, model = jax.lax.stop_gradient((found, model))
     band, remainder = found.band, model.remainder
     signal = power(band.samples[0]) @ (band.weights * ~model.bad)
-    poor = remainder.misfit & (remainder.level * band.count > _NEGLIGIBLE**2 * signal)
+    poor = remainder.misfit & (model.least > _NEGLIGIBLE**2 * signal)
     outside, mirrored = _elsewhere(found, size)
     pixels = band.lattice & (found.state.first_blur < _TOO_SHARP) & (poor | _whole_dft(found))
     spread_evenly = poor & ~remainder.localised & found.state.now.weighting.coloured

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._base.linalg import cholesky, solve
-from .._base.numerics import epsilon, gram, leverage, power, safe_divide, times, times_real
+from .._base.numerics import epsilon, gram, leverage, power, rescaled, safe_divide, times, times_real
 from .band import NEAR_LAGS, Band
 from .criterion import Columns, Solution
 from .nodes import JUMP, Nodes, Terms
@@ -44,7 +44,7 @@ class Design(eqx.Module):
         self.rank = jnp.where(self.used, index - (ends - nodes.terms)[self.node] + 1, 0)
         lead, term = nodes.lead[self.node], jnp.maximum(self.rank - 1, 0)
         shift = jnp.where((self.rank == 0)[:, None], _SLACK * band.relative[None], 1) * self.used[:, None]
-        self.matrix = self.waves[self.node] * (terms.rows[lead, term] * shift)
+        self.matrix = rescaled(self.waves[self.node], terms.rows[lead, term] * shift)
         overlaps = gram(self.matrix, terms.weights)
         # The least ridge keeps the factorisation safe when two columns are the same.
         least = 8 * size * epsilon(band.m) * jnp.diag(overlaps).real
@@ -53,7 +53,8 @@ class Design(eqx.Module):
 
     def overlaps(self, rows: Complex[Array, "*batch n"]) -> Complex[Array, "*batch k"]:
         """The weighted inner product of each column with these."""
-        return ((rows * jnp.broadcast_to(self.terms.weights, rows.shape)).conj() @ self.matrix.T).conj()
+        weighted = rescaled(rows.conj(), jnp.broadcast_to(self.terms.weights, rows.shape))
+        return jnp.einsum("kn,...n->...k", self.matrix, weighted).conj()
 
     def columns(self, node_price: Float[Array, " nodes"], term_price: Float[Array, ""]) -> Columns:
         """For `prune`. A free node's price falls on its helper, which goes only with the whole node."""

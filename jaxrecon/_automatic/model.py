@@ -48,6 +48,7 @@ class Model(eqx.Module):
     bad: Bool[Array, " n"]
     amplitude: Float[Array, ""]
     modest: Bool[Array, ""]  # the signal is rough, where a high degree would only spread the misfit
+    least: Float[Array, ""]  # the lowest power that any round has left of the good samples
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
 
@@ -121,11 +122,12 @@ def fit_model(
             & (remainder.variance > assumed.variance / _QUIETER)
         )
         done &= abs(jnp.log2(remainder.ratios / assumed.ratios)).max() < _SETTLED
-        return Model(choice, remainder, bad, expected, rough, old.rounds + 1, done)
+        least = jnp.minimum(old.least, band.powers(choice.residual) @ ~bad)
+        return Model(choice, remainder, bad, expected, rough, least, old.rounds + 1, done)
 
     no, masses = jnp.array(False), pieces.breaks[1:-1].astype(band.samples.dtype)
     blank = Choice(likely, features.used, band.samples, band.weights, amplitude, masses)
-    first = Model(blank, white, suspects, amplitude, no, jnp.int32(0), no)
+    first = Model(blank, white, suspects, amplitude, no, jnp.full_like(amplitude, jnp.inf), jnp.int32(0), no)
     return jax.lax.while_loop(lambda model: ~model.done & (model.rounds < _ROUNDS), next_round, first)
 
 

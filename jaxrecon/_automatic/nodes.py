@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from .._base.numerics import epsilon, safe_divide, safe_sqrt, turn
+from .._base.numerics import epsilon, quick_turn, rescaled, safe_divide, safe_sqrt
 from .._base.tracing import stored
 from .band import Band
 
@@ -86,7 +86,9 @@ class Nodes(eqx.Module):
 
     def waves(self, band: Band) -> Complex[Array, "nodes n"]:
         """The factor that all terms of a node share."""
-        return stored(turn(-jnp.outer(self.position, band.frequencies)) * envelope(self.blur, band))
+        return stored(
+            rescaled(quick_turn(-jnp.outer(self.position, band.frequencies)), envelope(self.blur, band))
+        )
 
 
 def envelope(blur: Float[Array, " k"], band: Band) -> Float[Array, "k n"]:

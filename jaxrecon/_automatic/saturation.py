@@ -20,7 +20,9 @@ def saturated(nodes: Nodes, found: Standing) -> Bool[Array, ""]:
     """`nodes` are those of `found`, blurred by their doubt. An exact fit with samples to spare is proof."""
     independent = found.weighting.independent
     count = _large(nodes, found) @ jnp.where(nodes.sharp, 1, _SOFT_NODE).astype(independent.dtype)
-    proven = found.weighting.exact & ((nodes.terms + nodes.free).sum() + 1 < independent)
+    proven = found.weighting.exact & (
+        (nodes.terms + nodes.free).sum() + 1 < (found.weighting.weights > 0).sum()
+    )
     return (_SAMPLES_PER_NODE * count >= independent) & (independent <= FEW) & ~proven
 
 

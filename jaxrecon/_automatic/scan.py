@@ -119,9 +119,10 @@ def _peaks(
     heights = best * (around(best, _PEAK_REACH).argmax(axis=1) == _PEAK_REACH)
     # Sorting is slow, so each stretch that can hold only one peak sends its highest place.
     stretches = heights[: len(best) - len(best) % _PEAK_REACH].reshape(-1, _PEAK_REACH)
-    top, stretch = jax.lax.top_k(stretches.max(axis=1), min(count, len(stretches)))
+    # It is quickest in float32, which the gains come from.
+    _, stretch = jax.lax.top_k(stretches.max(axis=1).astype(np.float32), min(count, len(stretches)))
     index = _PEAK_REACH * stretch + stretches[stretch].argmax(axis=1)
-    return top, index, gains[:, index].argmax(axis=0)
+    return heights[index], index, gains[:, index].argmax(axis=0)
 
 
 def _chance(band: Band, heights: Float[Array, " k"], misfit: Array, independent: Array) -> Float[Array, ""]:

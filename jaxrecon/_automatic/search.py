@@ -74,12 +74,16 @@ def start(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
 def next_round(band: Band, shelves: Shelves, size: SearchSize, state: State) -> State:
     """One round."""
     last, still_open = state.now.outcome, state.settled < 0
-    reweighted = Standing(last, Weighting.of(band, shelves, last.residual, last.freedom))
-    strictness = _strictness(state.rounds, reweighted.weighting)
-    record = review(
-        state.record, reweighted, state.now.weighting, band, state.rounds, state.copies, strictness
+
+    def reviewed() -> tuple[Standing, Record, Float[Array, ""]]:
+        now = Standing(last, Weighting.of(band, shelves, last.residual, last.freedom))
+        strictness = _strictness(state.rounds, now.weighting)
+        record = review(state.record, now, state.now.weighting, band, state.rounds, state.copies, strictness)
+        return either(record.stalled, record.best, now), record, strictness
+
+    now, record, strictness = jax.lax.cond(
+        still_open, reviewed, lambda: (state.now, state.record, jnp.ones_like(band.m))
     )
-    now = either(still_open, either(record.stalled, record.best, reweighted), state.now)
     choosing, trial = still_open & ~record.stalled, still_open & (record.suspect >= 0)
     nodes, terms = now.outcome.nodes, Terms(band, now.weighting.weights, now.weighting.amplitude)
 

@@ -24,7 +24,7 @@ _NODE_TERM_PRICE = 2.2  # lower than other terms', since one that is missing dra
 _TERM_DOUBT = 0.5  # the power of the roughness that weighs on a node's later terms
 _PROMISE = 1.5  # the gain, in units of the mean, at which a node's next terms are worth a fit
 _RETREAT = 0.3  # the share that is taken of a step that would raise the misfit
-_STILL = 1e-3  # a step of so many standard deviations changes nothing
+_STILL = 0.03  # after a step of so few standard deviations, the next would change nothing
 
 
 class Rules(eqx.Module):

@@ -16,10 +16,10 @@ from .._base.numerics import power, safe_divide, safe_sqrt
 from .encoding import Images, Samples, filtered
 from .prior import Tensor, blurred, outflow, spread, squared_rates, structure
 from .scan import Scan
-from .solver import Estimate, System, blank, improved, with_new_slope
+from .solver import Effort, Estimate, System, blank, improved, with_new_slope
 
 _ROUNDS = 7
-_EFFORT = 0.75  # in each: so light a smoothing converges sooner than the final one
+_EFFORT, _PROBING = Effort(8, 4, 2), Effort(20, 10, 2)  # in each, where W is mild; and for the probe
 _CONTRASTS = 0.5, 0.002  # of the first round and of the last
 _LEAST_TOLERANCE, _REACH = 0.05, 1.5  # for the slope, which is not to follow the noise
 _BLUR = 0.7  # cells: wide enough that the weights do not follow the noise either
@@ -94,7 +94,7 @@ def _probe(scan: Scan, weights: Tensor) -> _Leftover:
     noise = jax.random.normal(jax.random.key(0, impl="threefry2x32"), scan.samples.shape, jnp.complex64)
     noise = safe_divide(noise.astype(scan.samples.dtype), safe_sqrt(scan.pattern.trust))
     system = dataclasses.replace(scan.system, right=scan.system.encoding.back(noise))
-    return _leftover(scan, noise, improved(system, blank(system), weights, effort=2), weights)
+    return _leftover(scan, noise, improved(system, blank(system), weights, _PROBING), weights)
 
 
 def _pilot(system: System) -> tuple[Estimate, Tensor]:

@@ -1,9 +1,9 @@
 """Minimise Σ w |A f - y|² + Σ (∇f - s)ᴴ W (∇f - s), where each round takes s and W from the last f."""
 
-import math
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -15,9 +15,7 @@ from .prior import Field, Tensor, gradient, local_slope, outflow, spread, square
 from .stencil import Stencil
 
 Setting = Float[Array, ""] | float
-_STEPS = 10  # of conjugate gradients in a round. More would refine what the next W changes anyway
-# What slows them is W. So where AᴴwA is dear, each of a few steps with it follows some with its diagonal.
-_OUTER, _INNER = 4, 2
+_ALL_BUT_WHOLE = 0.01  # the looseness of frequencies that are a fiftieth of a cycle off
 _FIRST_CONTRAST = 0.25  # at which the first round sees almost no edges, and so none that ringing made up
 # Off a lattice the border is barely determined. What a weak prior let grow there would later pass for edges.
 _FIRST_STRENGTH = 0.4
@@ -41,6 +39,17 @@ class Prior(NamedTuple):
     blur: Setting
     reach: Setting
     tolerance: Setting
+
+
+class Effort(NamedTuple):
+    """How many steps of conjugate gradients to take."""
+
+    steps: int
+    outer: int  # instead, where AᴴwA is dear and close to its diagonal
+    inner: int  # with that diagonal, before each of those. They take up the slowness that comes from W
+
+
+_EFFORT = Effort(10, 4, 2)  # in a round. More would refine what the next W changes anyway
 
 
 class Estimate(NamedTuple):
@@ -74,7 +83,7 @@ def _round(given: tuple[System, Prior, Array, Array], old: Estimate, index: Int[
     estimate = with_new_slope(old, prior.tolerance * contrasts[index], prior.reach, system.pixel)
     tensor = spread(structure(estimate.detail(system.pixel)), prior.blur, system.pixel)
     weights = tensor.inverse_power(contrasts[index] ** 2, prior.exponent)
-    return improved(system, estimate, weights.scaled(strengths[index]))
+    return improved(system, estimate, weights.scaled(strengths[index]), _EFFORT)
 
 
 def with_new_slope(old: Estimate, tolerance: Array | float, reach: Array | float, pixel: Array) -> Estimate:
@@ -83,7 +92,7 @@ def with_new_slope(old: Estimate, tolerance: Array | float, reach: Array | float
     return Estimate(old.images, local_slope(gradient(old.images, pixel), calm, reach, pixel))
 
 
-def improved(system: System, estimate: Estimate, weights: Tensor, effort: float = 1.0) -> Estimate:
+def improved(system: System, estimate: Estimate, weights: Tensor, effort: Effort) -> Estimate:
     """After some steps towards the best image for this slope and these weights."""
     encoding, pixel = system.encoding, system.pixel
     residual = system.right - encoding.normal(estimate.images)
@@ -103,12 +112,22 @@ def improved(system: System, estimate: Estimate, weights: Tensor, effort: float 
         downhill = encoding.filtered(residual, inverse)
         return downhill, residual + excess(downhill) - rescaled(downhill, floor)
 
-    if encoding.kinship is Kinship.SAME:
-        propose, steps = on_the_diagonal, _STEPS
-    elif encoding.kinship is Kinship.CLOSE:
-        propose, steps = lambda r: with_effect(conjugate_gradients(on_the_diagonal, r, _INNER)), _OUTER
+    def exactly(residual: Images) -> tuple[Images, Images]:
+        return with_effect(encoding.filtered(residual, inverse))
+
+    def nested(residual: Images) -> tuple[Images, Images]:
+        return with_effect(conjugate_gradients(on_the_diagonal, residual, effort.inner))
+
+    def plainly() -> Images:
+        propose = on_the_diagonal if encoding.kinship is Kinship.SAME else exactly
+        return conjugate_gradients(propose, residual, effort.steps)
+
+    def sparingly() -> Images:
+        return conjugate_gradients(nested, residual, effort.outer)
+
+    if encoding.kinship is Kinship.CLOSE:
+        # Frequencies that are traced, or all but whole, get the steps that a lattice would.
+        change = jax.lax.cond(system.looseness < _ALL_BUT_WHOLE, plainly, sparingly)
     else:
-        propose, steps = lambda r: with_effect(encoding.filtered(r, inverse)), _STEPS
-    return Estimate(
-        estimate.images + conjugate_gradients(propose, residual, math.ceil(effort * steps)), estimate.slope
-    )
+        change = plainly()
+    return Estimate(estimate.images + change, estimate.slope)

@@ -82,7 +82,7 @@ class Functions(eqx.Module):
 class Modes(eqx.Module):
     """The term Σ_l a_l ψ_l(x)."""
 
-    index: Int[Array, " used"]  # the samples that the frame uses
+    index: Int[Array, "*used"]  # the samples that the frame uses; or the first, if they are in a row
     scale: Complex[Array, " used"]
     cosines: Float[Array, "used half"]
     sines: Float[Array, "used half"]
@@ -105,7 +105,10 @@ class Modes(eqx.Module):
 
     def factors(self, samples: Complex[Array, "rows given"]) -> list[Array]:
         """Their factors."""
-        y = scale_rows(samples[:, self.index], self.scale)
+        if self.index.ndim:
+            y = scale_rows(samples[:, self.index], self.scale)
+        else:
+            y = scale_rows(jax.lax.dynamic_slice_in_dim(samples, self.index, len(self.scale), 1), self.scale)
         if self.real:
             return [y.real @ self.cosines, -y.imag @ self.sines]
         return [times_real(y, self.cosines), 1j * times_real(y, self.sines)]
@@ -114,18 +117,20 @@ class Modes(eqx.Module):
         """Without the samples and modes that are masked. Works on NumPy arrays."""
         cosines = np.asarray(self.cosines)
         used, n = cosines.any(axis=1), _extent(cosines.any(axis=0), 4)
-        rows = np.sort(np.argsort(~used, kind="stable")[: _extent(np.sort(used)[::-1], 16)])
+        count = _extent(np.sort(used)[::-1], 16)
+        first = min(used.argmax(), len(used) - count)
+        in_a_row = not used[first + count :].any()
+        rows = first + np.arange(count) if in_a_row else np.sort(np.argsort(~used, kind="stable")[:count])
+        index = self.index[first if in_a_row else rows]
         psi = self.psi.reshape(2, -1, self.psi.shape[1])[:, :n].reshape(2 * n, -1)
-        return Modes(
-            self.index[rows], self.scale[rows], self.cosines[rows, :n], self.sines[rows, :n], psi, self.real
-        )
+        return Modes(index, self.scale[rows], self.cosines[rows, :n], self.sines[rows, :n], psi, self.real)
 
 
 class SumOfTerms(LinearMap):
     """The terms, summed by one real matrix product."""
 
     terms: tuple[Functions | Modes, ...]
-    kept: Bool[Array, " given"]
+    kept: Bool[Array, " given"] | None  # None if all are
     cheap: ClassVar[bool] = True
 
     def __call__(self, samples: Complex[Array, "*batch given"]) -> Inexact[Array, "*batch p"]:
@@ -139,7 +144,7 @@ class SumOfTerms(LinearMap):
 
     def compressed(self) -> "SumOfTerms":
         terms = tuple(term.compressed() for term in jax.device_get(self.terms))
-        return SumOfTerms(jax.tree.map(jnp.asarray, terms), self.kept)
+        return SumOfTerms(jax.tree.map(jnp.asarray, terms), None if np.all(self.kept) else self.kept)
 
 
 class OneMatrix(LinearMap):
@@ -153,11 +158,13 @@ class OneMatrix(LinearMap):
         return _in_blocks(self.values, samples, self.kept)
 
 
-def _in_blocks(function: Callable[[Array], Array], samples: Array, kept: Bool[Array, " given"]) -> Array:
+def _in_blocks(function: Callable[[Array], Array], samples: Array, kept: Array | None) -> Array:
     rows = samples.reshape(-1, samples.shape[-1])
     # Blocks would cut across the shards of a batch that is spread over devices.
     size = _CPU_BLOCK if on_cpu() and jax.device_count() == 1 else len(rows)
-    values = in_blocks(lambda block: function(jnp.where(kept[None, :], block, 0)), rows, size)
+    values = in_blocks(
+        lambda block: function(block if kept is None else jnp.where(kept[None], block, 0)), rows, size
+    )
     return values.reshape(*samples.shape[:-1], -1)
 
 

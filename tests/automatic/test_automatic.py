@@ -24,7 +24,7 @@ def run(y, k=K, **options):
         ("f1", K, 1e-6, 1e-8),
         ("f2", K, 1e-9, 1e-8),
         ("hard", K, 1e-9, 1e-8),
-        ("packet", K, 1e-9, 1e-5),
+        ("packet", K, 1e-12, 1e-10),
         ("f2", sampling.log(M), 1e-9, 1e-8),
     ],
 )
@@ -97,9 +97,10 @@ def test_no_harm_where_the_model_breaks(name):
         assert ours < 1.2 * plain
 
 
-def test_a_poor_fit_is_reported():
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_poor_fit_is_reported(seed):
     with pytest.warns(ReconstructionWarning, match="do not look like"):
-        result = run(model_breakers(M)["cusp"].samples(K))
+        result = run(model_breakers(M, seed)["cusp"].samples(K))
     assert result.status == Status.POOR_FIT
 
 

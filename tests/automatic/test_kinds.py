@@ -46,6 +46,33 @@ def test_few_samples_that_no_nodes_explain_do_no_harm():
     assert error(run(k, y)[0], F(X), F.edges) < 1.05 * error(plain(k, y), F(X), F.edges)
 
 
+@pytest.mark.parametrize(("m", "rate"), [(4, 9.0), (4, 11.5), (5, 14.0), (8, 24.0)])
+def test_a_wave_from_few_samples_does_not_become_a_staircase(m, rate):
+    f, k = (
+        Piecewise([0, lambda x: np.sin(rate * (x - 0.21)), 0], [0.21, 0.21 + 2 * np.pi / rate]),
+        sampling.jittered(m),
+    )
+    y = examples.add_noise(f.samples(k), 45)
+    assert error(run(k, y)[0], f(X)) < 1.1 * error(plain(k, y), f(X))
+
+
+def test_given_edges_are_used_however_few_the_samples():
+    k = sampling.jittered(4, seed=3)
+    y = examples.add_noise(F.samples(k), 50)
+    assert error(run(k, y, edges=F.edges)[0], F(X), F.edges) < 0.5 * error(plain(k, y), F(X), F.edges)
+
+
+def test_a_domain_that_is_too_wide_is_left_empty():
+    result, said = run(K, Y, domain=(-1.0, 2.0))
+    assert "domain" in said
+    assert error(result, F(3 * X - 1), (np.r_[0, F.edges, 1] + 1) / 3, 1e-3) < 1e-8
+
+
+def test_curved_pieces_from_one_side_are_reported_whatever_their_phase():
+    f, k = Piecewise([lambda x: np.sin(9 * x), lambda x: 2 + np.cos(13 * x)], [0.44]), np.arange(129.0)
+    assert run(k, np.exp(0.9j) * f.samples(k))[0].status & Status.ONE_SIDED
+
+
 @pytest.mark.parametrize(("low", "high", "level", "bound"), [(1.2, 4.6, 0, 1e-3), (3.5, 15, 0.01, 0.03)])
 def test_a_dense_band_on_one_side(low, high, level, bound):
     k = np.geomspace(low, high, 129)
@@ -230,6 +257,4 @@ def test_measured_lines_predict_their_own_outer_band():
 
     rows = np.load(SHARED / "data" / "tubes_rows.npz")
     assert held_out_score(values, rows["frequencies"], rows["samples"]) < 0.52
-    assert (
-        held_out_score(values, *tube_columns(SHARED / "data" / "tubes_kspace.npz")) < 0.78
-    )  # the aim is 0.72
+    assert held_out_score(values, *tube_columns(SHARED / "data" / "tubes_kspace.npz")) < 0.72

@@ -17,16 +17,17 @@ from jaxrecon._automatic.offers import offer, split, tidied
 from jaxrecon._automatic.outliers import outliers
 from jaxrecon._automatic.remainder import Remainder, rising_noise
 from jaxrecon._automatic.scan import scan
+from jaxrecon._automatic.sized import choose_from, step_with
 from jaxrecon._automatic.sizes import SearchSize
 from jaxrecon._automatic.spectrum import Shelves, Spectrum, falling
-from jaxrecon._automatic.step import Rules, take_step
+from jaxrecon._automatic.step import Rules
 from jaxrecon._problem.sampling import Sampling
 
 from ..common import K, close
 from .common import band_of, noise
 
 ONE = jnp.ones(())
-SIZE = SearchSize(((8, 24),), 6 * 66)
+SIZE = SearchSize(((8, 24),), ((8, 24),), 6 * 66)
 
 
 def node(position, power=1, blur=0.0):
@@ -139,8 +140,8 @@ def pool(positions, terms, lead=JUMP, blur=0.0):
 def test_a_fit_recovers_the_jumps_of_the_signal_and_its_slope():
     @eqx.filter_jit
     def amplitudes(band):
-        design = Design(band, terms_of(band), pool([-0.2, 0.3], [2, 2]), 24)
-        return Fit(design, design.rank > 0).amplitudes()[0, :2] * band.sizes[0]
+        design = Design(band, terms_of(band), pool([-0.2, 0.3], [2, 2]), 24, helpers=False)
+        return Fit(design).amplitudes()[0, :2] * band.sizes[0]
 
     found = amplitudes(high(node(-0.2) - 2 * node(0.3) + 5 * node(0.3, 2)))
     close(found * (2j * np.pi * 64) ** np.array([[1, 2]]), [[1, 0], [-2, 5]], 1e-3)
@@ -149,7 +150,8 @@ def test_a_fit_recovers_the_jumps_of_the_signal_and_its_slope():
 @eqx.filter_jit
 def step(band, nodes):
     rules = Rules(Evidence(band.count, ONE, 1), ONE, jnp.array(True))
-    return take_step(Design(band, terms_of(band), nodes, 24), rules).nodes
+    kept = choose_from(nodes, band, terms_of(band), rules, SIZE)
+    return step_with(kept, band, terms_of(band), rules, SIZE).nodes
 
 
 def converged(y, nodes):

@@ -65,6 +65,12 @@ def test_any_pattern(name):
     assert relative_error(ours, TRUTH, FAR) < min(0.006, 0.2 * relative_error(plain, TRUTH, FAR))
 
 
+@pytest.mark.parametrize("name", PATTERNS)
+def test_exact_samples_do_not_blow_up_at_the_border(name):
+    k = PATTERNS[name]
+    assert relative_error(padded(k, PHANTOM.samples(k)).values, TRUTH, FAR) < 0.01
+
+
 @pytest.mark.parametrize(
     ("keep", "bound"),
     [

@@ -22,6 +22,7 @@ from jaxrecon import (
     reconstruct_image,
     sampling,
 )
+from jaxrecon._base import compiling
 
 from ..common import as_on_a_gpu, close, difference
 
@@ -111,6 +112,14 @@ def test_stream_and_distribute():
 
     scales = np.arange(1.0, 6)[:, None, None]
     close(jaxrecon.stream(jaxrecon.distribute(run), scales * Y, chunk_size=2), scales * run(Y)[None], 1e-8)
+
+
+def test_the_first_call_which_is_not_compiled_gives_the_same_image(monkeypatch):
+    images = []
+    for patience in (np.inf, 0):
+        monkeypatch.setattr(compiling, "PATIENCE", patience)
+        images.append(reconstruct_image(K, Y, method=QUICK).values)
+    close(*images, 1e-9)
 
 
 def test_traced_frequencies_and_float32_give_the_same_image():

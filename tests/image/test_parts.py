@@ -12,6 +12,7 @@ from jaxrecon._image import prior
 from jaxrecon._image.encoding import OffLattice, OnLattice, ThroughCoils
 from jaxrecon._image.grid import Grid
 from jaxrecon._image.pattern import Pattern
+from jaxrecon._image.stencil import Stencil
 from jaxrecon.examples import Ellipse, Phantom, Polygon
 
 from ..common import close
@@ -82,6 +83,11 @@ def test_the_weights_are_a_power_of_the_tensor_and_the_penalty_has_its_gradient(
     own = prior.structure(prior.gradient(images, pixel))
     penalty = (weights.down * own.down + weights.across * own.across + 2 * weights.mixed * own.mixed).sum()
     close(np.vdot(images, prior.outflow(weights.times(prior.gradient(images, pixel)), pixel)), penalty, 1e-9)
+    close(
+        Stencil.of(weights, pixel)(images),
+        prior.outflow(weights.times(prior.gradient(images, pixel)), pixel),
+        1e-12,
+    )
 
 
 def test_a_loop_has_true_derivatives_in_constant_memory():
