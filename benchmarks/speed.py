@@ -140,7 +140,7 @@ def automatic() -> None:
 
 
 def lock_step() -> None:
-    """The batch of `automatic` by the branches that a GPU takes, where all signals take each round together."""
+    """The batch of `automatic` by the branches that a GPU takes, which runs all signals in step."""
     k, x, _, samples = _unknown_edges()
     plain = functools.partial(reconstruct, k, samples, x, throw=False)
     with mock.patch("jax.default_backend", return_value="gpu"):

@@ -28,7 +28,7 @@ class _Shape(NamedTuple):
     masses: bool  # whether there are columns for the edges' small shifts
 
 
-# What is enough for noisy signals with few edges and with more, for most clean ones, and for all degrees in noise.
+# Enough for a noisy signal with few edges, or with more; for most clean ones; and for all degrees in noise.
 _SMALL = (
     _Shape(PolynomialSize(20, 44), 2, masses=False),
     _Shape(PolynomialSize(20, 72), 6, masses=False),

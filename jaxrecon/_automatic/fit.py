@@ -23,7 +23,7 @@ _SHADE_CELLS = 4.0  # beyond which that error falls off
 
 
 class Design(eqx.Module):
-    """The columns of some nodes. With `helpers` each free node has one more, which stands for a small shift."""
+    """The columns of some nodes. With `helpers` each free node has one more, for a small shift."""
 
     band: Band
     terms: Terms

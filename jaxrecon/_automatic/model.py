@@ -172,7 +172,7 @@ def _degrees_on_offer(
 
 
 def _amplitude(band: Band, good: Bool[Array, " n"], jumps: Complex[Array, "nodes 1"]) -> Float[Array, ""]:
-    """The size to expect of a piece: the signal's rms or, since the band may have a hole, its largest jump."""
+    """The size to expect of a piece: the signal's rms or, as the band may have a hole, its largest jump."""
     spacing = jnp.minimum(safe_divide(jnp.ptp(band.frequencies), band.count), 1)
     mean_square = power(band.samples[0]) @ (good & band.kept) * spacing
     return jnp.sqrt(jnp.maximum(mean_square, power(jumps).max()) + epsilon(spacing))

@@ -30,7 +30,7 @@ def offer(
 
 
 def without_ends(nodes: Nodes, m: Float[Array, ""]) -> Nodes:
-    """For a domain that is too wide, where nodes at the ends would stand in for an edge whose aliases they are."""
+    """For a domain that is too wide, whose ends can be aliases of an edge, and would stand in for it."""
     inside = (0.5 - abs(nodes.position)) * m > _CLOSEST_TO_END
     return dataclasses.replace(nodes, terms=nodes.terms * inside)
 

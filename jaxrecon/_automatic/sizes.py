@@ -19,7 +19,7 @@ _SHORT_POOL, _SHORT_STEP = (16, 56), (12, 40)
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class SearchSize:
-    """Bounds on the nodes and columns of a pool and of a step, from the smallest up, and on the places to scan."""
+    """Bounds on the nodes and columns of pools and steps, from the smallest up, and on the places to scan."""
 
     pools: tuple[tuple[int, int], ...]
     steps: tuple[tuple[int, int], ...]

@@ -160,7 +160,8 @@ def _move(
     residual = band.samples - (fit.shapes(newton.coefficients(fit, steps)) * waves[None]).sum(axis=1)
     rise = ((power(residual) - power(fit.residual)) @ weights).sum()
     landed = rise < unit * (1 + _BLUR_PRICE * (was_soft & ~soft).sum(dtype=unit.dtype))
-    steps = jnp.where(free & ~landed, _RETREAT * steps, steps)
+    # That forecast is poor in a narrow band. A step that goes on the way of the last needs no retreat.
+    steps = jnp.where(free & ~landed & (steps * nodes.last_step <= 0), _RETREAT * steps, steps)
 
     kinks, vertex = vertices(nodes, fit, newton, ideal, TERM_PRICE * unit * doubt)
     kinks &= choosing

@@ -54,7 +54,7 @@ class QuickJit(Generic[_T]):
     def soonest(self, share: float, *like: Any) -> Callable[..., _T]:
         """The way to do some work, in calls with concrete arguments `like` these.
 
-        Work of each shape is interpreted until its shares add up to more than `PATIENCE`, and compiled from then on.
+        Work of each shape is interpreted until its shares pass `PATIENCE`, and compiled from then on.
         """
         leaves, structure = jax.tree.flatten(like[: -self._static])
         shapes = structure, tuple(map(jax.typeof, leaves)), like[-self._static :]
@@ -81,7 +81,7 @@ _translated = functools.lru_cache(maxsize=16)(Program)
 
 @contextlib.contextmanager
 def _no_collection() -> Iterator[None]:
-    """Tracing makes many objects and no garbage, and Python would spend a fifth of the time looking for it."""
+    """Tracing makes many objects and little garbage, which Python would spend a fifth of the time seeking."""
     with contextlib.ExitStack() as stack:
         if gc.isenabled():
             stack.callback(gc.enable)

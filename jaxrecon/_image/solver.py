@@ -100,7 +100,7 @@ def improved(system: System, estimate: Estimate, weights: Tensor, effort: Effort
 
     # The preconditioner solves the problem with the mean weights, and with AᴴwA as its diagonal.
     down, across = squared_rates(system.right.shape[1:], pixel)
-    mean, floor = Tensor(weights.down.mean(), weights.across.mean(), 0), epsilon(pixel) ** 0.5
+    mean, floor = Tensor(weights.down.mean(), weights.across.mean(), 0 * weights.mixed), epsilon(pixel) ** 0.5
     inverse = 1 / (encoding.diagonal + mean.down * down + mean.across * across + floor)
     penalty, excess = Stencil.of(weights, pixel), Stencil.of(weights.less(mean), pixel)
 

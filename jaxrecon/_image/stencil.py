@@ -1,4 +1,4 @@
-"""The penalty's matrix ∇ᴴW∇ as a weight for each of a pixel's eight neighbours, which is quickest to apply."""
+"""The penalty's matrix ∇ᴴW∇ as a weight for each of a pixel's eight neighbours: its quickest form."""
 
 import itertools
 from typing import NamedTuple

@@ -116,7 +116,7 @@ class Modes(eqx.Module):
     def compressed(self) -> "Modes":
         """Without the samples and modes that are masked. Works on NumPy arrays."""
         cosines = np.asarray(self.cosines)
-        used, n = cosines.any(axis=1), _extent(cosines.any(axis=0), 4)
+        used, n = np.asarray(cosines.any(axis=1)), _extent(cosines.any(axis=0), 4)
         count = _extent(np.sort(used)[::-1], 16)
         first = min(used.argmax(), len(used) - count)
         in_a_row = not used[first + count :].any()

@@ -94,13 +94,12 @@ def reconstruct_image(
     """
     method = Auto() if method is None else method
     check_method(method, None)
-    arguments, *static = gather_image(frequencies, samples, shape, fov, weights, sensitivities)
+    arguments, grid, on_lattice, channel_axis = gather_image(frequencies, samples, shape, fov, weights, sensitivities)
     dtype = jnp.result_type(arguments.fov)
     cast = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, method)
-    call = arguments, with_traced_counts(cast), *static, bool(real)
-    image = (
-        _run.soonest(_share(arguments, *static[:2]), *call) if can_share(call) and at_top_level() else _run
-    )(*call)
+    call = arguments, with_traced_counts(cast), grid, on_lattice, channel_axis, bool(real)
+    alone = can_share(call) and at_top_level()
+    image = (_run.soonest(_share(arguments, grid, on_lattice), *call) if alone else _run)(*call)
     if throw:
         culprits = image_culprits(arguments, image.status, np.ndim(samples))
         report(image.status, culprits, MESSAGES, "images")

@@ -1,4 +1,4 @@
-"""What each of JAX's primitives is in NumPy. Whatever is missing here is left to JAX, which is only slower."""
+"""What each of JAX's primitives is in NumPy. Those missing here are left to JAX, which is only slower."""
 
 import functools
 import math
