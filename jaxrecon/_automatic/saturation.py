@@ -38,7 +38,11 @@ def arbitrary(nodes: Nodes, band: Band, found: Standing) -> Bool[Array, ""]:
     few = (steps > others) & (_SAMPLES_PER_STEP * steps <= found.weighting.independent)
     box = (steps <= _BOX) & (others == 0)
     claimed = power(found.outcome.findings.jump).mean(axis=1) @ (nodes.free * jnp.exp(-2 * nodes.blur))
-    return saturated(nodes, found) & (band.count <= FEW + 1) & ~(few & (box | (claimed <= _power_of_jumps(band))))
+    return (
+        saturated(nodes, found)
+        & (band.count <= FEW + 1)
+        & ~(few & (box | (claimed <= _power_of_jumps(band))))
+    )
 
 
 def _power_of_jumps(band: Band) -> Float[Array, ""]:

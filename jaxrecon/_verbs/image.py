@@ -94,7 +94,9 @@ def reconstruct_image(
     """
     method = Auto() if method is None else method
     check_method(method, None)
-    arguments, grid, on_lattice, channel_axis = gather_image(frequencies, samples, shape, fov, weights, sensitivities)
+    arguments, grid, on_lattice, channel_axis = gather_image(
+        frequencies, samples, shape, fov, weights, sensitivities
+    )
     dtype = jnp.result_type(arguments.fov)
     cast = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, method)
     call = arguments, with_traced_counts(cast), grid, on_lattice, channel_axis, bool(real)
