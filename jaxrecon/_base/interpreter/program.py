@@ -132,18 +132,20 @@ def _control_flow(equation: JaxprEqn) -> Callable[..., Any] | None:
         branch = functools.cache(lambda index: Program(parameters["branches"][index]))
         return lambda index, *inputs: branch(int(index))(*inputs)
     if name == "while":
-        return _while(**parameters)
+        return _while(equation)
     if name == "scan":
         return _scan(equation)
     return None
 
 
-def _while(cond_jaxpr: Any, cond_nconsts: int, body_jaxpr: Any, body_nconsts: int) -> Callable[..., Any]:
-    goes_on, body = Program(cond_jaxpr), Program(body_jaxpr)
+def _while(equation: JaxprEqn) -> Callable[..., Any]:
+    test, carried = equation.params["cond_jaxpr"], len(equation.outvars)
+    goes_on, body = Program(test), Program(equation.params["body_jaxpr"])
+    fixed = len(_open(test).invars) - carried
 
     def run(*inputs: Any) -> Sequence[Any]:
-        for_test, for_body = inputs[:cond_nconsts], inputs[cond_nconsts:][:body_nconsts]
-        state = inputs[cond_nconsts + body_nconsts :]
+        start = len(inputs) - carried
+        for_test, for_body, state = inputs[:fixed], inputs[fixed:start], inputs[start:]
         while (active := goes_on(*for_test, *state)[0]).any():
             after = body(*for_body, *state)
             # Under `vmap` there is a test for each member of the batch, which stops on its own.
@@ -159,9 +161,17 @@ def _where(active: np.ndarray, new: np.ndarray, old: np.ndarray) -> np.ndarray:
     return np.where(active.reshape(active.shape + (1,) * (new.ndim - active.ndim)), new, old)
 
 
+def _unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    """How many values a scan's body sees whole, and not row by row."""
+    return sum(outer.aval.ndim == inner.aval.ndim for outer, inner in zip(outside, inside, strict=True))
+
+
 def _scan(equation: JaxprEqn) -> Callable[..., Any]:
     parameters = equation.params
-    body, fixed, carried = Program(parameters["jaxpr"]), parameters["num_consts"], parameters["num_carry"]
+    body, inner = Program(parameters["jaxpr"]), _open(parameters["jaxpr"])
+    # The parameters that hold these counts differ between versions of JAX. The shapes do not.
+    carried = _unstacked(equation.outvars, inner.outvars)
+    fixed = _unstacked(equation.invars, inner.invars) - carried
     order = range(parameters["length"])[:: -1 if parameters["reverse"] else 1]
     stacked: list[Any] = [variable.aval for variable in equation.outvars[carried:]]
 
