@@ -33,7 +33,7 @@ _AMPLIFICATION_LIMIT = 100.0
 _OFF_THE_STEP = 0.013  # keeps round numbers, such as 25 cells, away from the step of a floor
 _FASTEST_WAVE = 0.3 * np.pi  # per cell: a piece may well hold waves of up to a fifth of m
 _FEWEST_CYCLES = 2.0  # with fewer, not even a slope would be expected
-_DECAY = 2  # of the Legendre coefficients with the degree, before that. Less lets spikes grow at the ends
+_SPIKES = 2.0  # per cell. Detail at a piece's ends that is finer than this is hardly seen, and is kept small
 _ALL_AT_ONCE = 1 << 14  # numbers, below which a loop's overhead costs more than the empty pieces do
 DEFAULT_DEGREE = 24
 _TRACED_DEGREE = 32  # what shapes allow for if the degrees are hidden by `jit`
@@ -105,7 +105,9 @@ class Basis(eqx.Module):
         cycles = jnp.where(one_sided, jnp.minimum(m, jax.lax.stop_gradient(digits)), m)
         cells, k = cycles * self.pieces.widths[self.piece], jnp.maximum(self.degree, 1)
         fall = jnp.clip(_FASTEST_WAVE * cells / k, epsilon(cells), 1) ** self.degree
-        expected = jnp.maximum(fall / (1 + self.degree.astype(fall.dtype)) ** _DECAY, epsilon(fall))
+        degree = self.degree.astype(fall.dtype)
+        unseen = jnp.minimum(_SPIKES * degree**2 / jnp.maximum(cells, 1), degree)
+        expected = jnp.maximum(fall / ((1 + degree) * (1 + unseen)), epsilon(fall))
         return jnp.asarray(shrinkage) / expected
 
     def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "k n"]:
