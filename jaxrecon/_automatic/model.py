@@ -29,7 +29,7 @@ _ROUNDS = 10  # at most; one or two is usual
 _SETTLED = 1.5  # octaves by which the spectrum may change in the last round
 _QUIETER = 64  # and the factor by which the noise may fall
 _WITH_GAPS, _WITH_FEW = 0.25, 0.5  # factors on the size to expect: what the samples leave open is kept small
-_MANY, _WITH_MANY = 128.0, 2.0  # beyond so many samples little is left open, and the factor grows to this
+_MANY, _WITH_MANY = 128.0, 2.0  # so many samples with no gap leave little open, and the factor grows to this
 _FEWEST = 10.0  # samples, with which so narrow a prior would leave no piece at all
 _DIGITS, _DEGREES_PER_DIGIT = 3.0, 1.2  # each further digit in the samples makes higher degrees stable
 _SLOW, _SLOW_SHARE = 4.5, 1 / 8  # cycles, and share of the band, within which polynomials hide a bad sample
@@ -138,9 +138,9 @@ def _wariness(found: Found) -> tuple[Float[Array, ""], Float[Array, ""]]:
     Half of a band still tells good polynomials from each other, which a narrow prior would only bias.
     """
     sampling, independent = found.sampling, found.state.now.weighting.independent
-    plenty = jnp.clip(jnp.sqrt(independent / _MANY), 1, _WITH_MANY)
-    otherwise = jnp.where((independent < FEW) & (independent > _FEWEST), _WITH_FEW, plenty)
     gaps = sampling.gaps | sampling.status & Status.WIDE_GAPS.value
+    plenty = jnp.clip(jnp.sqrt(independent / _MANY) * (gaps == 0), 1, _WITH_MANY)
+    otherwise = jnp.where((independent < FEW) & (independent > _FEWEST), _WITH_FEW, plenty)
     for_rough = jnp.where(gaps != 0, _WITH_GAPS, otherwise)
     return jnp.where(gaps == Status.ONE_SIDED.value, otherwise, for_rough), for_rough
 
