@@ -15,7 +15,9 @@ Proposal = Callable[[Images], tuple[Images, Images]]
 _UNROLLED = 2  # steps, of which the first is then spared the work on a direction of 0
 
 
-class _State(NamedTuple):
+class Progress(NamedTuple):
+    """Where the steps stand."""
+
     solution: Images
     residual: Images
     direction: Images
@@ -23,12 +25,12 @@ class _State(NamedTuple):
     curvature: Float[Array, ""]  # along it
 
 
-def conjugate_gradients(propose: Proposal, right: Images, steps: int) -> Images:
+def conjugate_gradients(propose: Proposal, right: Images, steps: int) -> Progress:
     """So many steps from 0."""
     converged = epsilon(right) ** 2 * right.size  # next to an image of rms 1
 
     @jax.checkpoint
-    def step(old: _State, _: None) -> tuple[_State, None]:
+    def step(old: Progress, _: None) -> tuple[Progress, None]:
         direction, effect = propose(old.residual)
         shared = safe_divide(_inner(direction, old.effect), old.curvature)
         direction, effect = direction - rescaled(old.direction, shared), effect - rescaled(old.effect, shared)
@@ -39,12 +41,12 @@ def conjugate_gradients(propose: Proposal, right: Images, steps: int) -> Images:
             old.solution + rescaled(direction, length),
             old.residual - rescaled(effect, length),
         )
-        return _State(solution, residual, direction, effect, curvature), None
+        return Progress(solution, residual, direction, effect, curvature), None
 
     zero = jnp.zeros_like(right)
     return jax.lax.scan(
-        step, _State(zero, right, zero, zero, zero.real.sum()), length=steps, unroll=steps <= _UNROLLED
-    )[0].solution
+        step, Progress(zero, right, zero, zero, zero.real.sum()), length=steps, unroll=steps <= _UNROLLED
+    )[0]
 
 
 def _inner(a: Images, b: Images) -> Float[Array, ""]:

@@ -121,7 +121,7 @@ def edge_map(images: Images, pixel: Float[Array, " 2"]) -> Float[Array, "m0 m1"]
     brightness = blurred(power(images).sum(axis=0, keepdims=True) + 0j, _EDGE_REACH, pixel).real
     half = _EDGE**2 + _BRIGHT_EDGE**2 * brightness
     estimate = with_new_slope(
-        Estimate(images, jnp.stack([0 * images] * 2)), jnp.sqrt(half), _EDGE_REACH, pixel
+        Estimate(images, jnp.stack([0 * images] * 2), 0 * images), jnp.sqrt(half), _EDGE_REACH, pixel
     )
     change = structure(estimate.detail(pixel)).trace
     usual = jnp.exp(jnp.log(change + _EDGE**4).mean())  # what noise leaves, if it was not smoothed away

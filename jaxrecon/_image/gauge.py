@@ -19,7 +19,7 @@ from .scan import Scan
 from .solver import Effort, Estimate, System, blank, improved, with_new_slope
 
 _ROUNDS = 7
-_EFFORT, _PROBING = Effort(8, 4, 2), Effort(20, 10, 2)  # in each, where W is mild; and for the probe
+_EFFORT, _PROBING = Effort(8, 3, 2), Effort(20, 6, 2)  # in each, where W is mild; and for the probe
 _CONTRASTS = 0.5, 0.002  # of the first round and of the last
 _LEAST_TOLERANCE, _REACH = 0.05, 1.5  # for the slope, which is not to follow the noise
 _BLUR = 0.7  # cells: wide enough that the weights do not follow the noise either

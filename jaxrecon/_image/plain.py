@@ -26,4 +26,4 @@ def least_squares(system: System, modes: Int[ArrayLike, ""] | None) -> Images:
         downhill = system.encoding.filtered(residual, preconditioner)
         return downhill, system.encoding.normal(downhill) + system.encoding.filtered(downhill, ridge)
 
-    return conjugate_gradients(propose, system.right, _STEPS)
+    return conjugate_gradients(propose, system.right, _STEPS).solution

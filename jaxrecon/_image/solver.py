@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base.loops import repeat
 from .._base.numerics import epsilon, rescaled
-from .conjugate import conjugate_gradients
+from .conjugate import Progress, conjugate_gradients
 from .encoding import Encoding, Images, Kinship
 from .prior import Field, Tensor, gradient, local_slope, outflow, spread, squared_rates, structure
 from .stencil import Stencil
@@ -49,7 +49,7 @@ class Effort(NamedTuple):
     inner: int  # with that diagonal, before each of those. They take up the slowness that comes from W
 
 
-_EFFORT = Effort(10, 4, 2)  # in a round. More would refine what the next W changes anyway
+_EFFORT = Effort(10, 3, 2)  # in a round. More would refine what the next W changes anyway
 
 
 class Estimate(NamedTuple):
@@ -57,6 +57,7 @@ class Estimate(NamedTuple):
 
     images: Images
     slope: Field
+    shortfall: Images  # Aᴴw(y - Af), which the steps keep up to date
 
     def detail(self, pixel: Float[Array, " 2"]) -> Field:
         """∇f - s."""
@@ -75,7 +76,7 @@ def solve(system: System, prior: Prior, rounds: int) -> Estimate:
 def blank(system: System) -> Estimate:
     """Where the rounds start."""
     zero = jnp.zeros_like(system.right)
-    return Estimate(zero, jnp.stack([zero, zero]))
+    return Estimate(zero, jnp.stack([zero, zero]), system.right)
 
 
 def _round(given: tuple[System, Prior, Array, Array], old: Estimate, index: Int[Array, ""]) -> Estimate:
@@ -89,14 +90,13 @@ def _round(given: tuple[System, Prior, Array, Array], old: Estimate, index: Int[
 def with_new_slope(old: Estimate, tolerance: Array | float, reach: Array | float, pixel: Array) -> Estimate:
     """The slope is a local mean of the gradient, where that has kept to the old slope."""
     calm = 1 / (1 + structure(old.detail(pixel)).trace / (tolerance**2 + epsilon(pixel) ** 2))
-    return Estimate(old.images, local_slope(gradient(old.images, pixel), calm, reach, pixel))
+    return old._replace(slope=local_slope(gradient(old.images, pixel), calm, reach, pixel))
 
 
 def improved(system: System, estimate: Estimate, weights: Tensor, effort: Effort) -> Estimate:
     """After some steps towards the best image for this slope and these weights."""
     encoding, pixel = system.encoding, system.pixel
-    residual = system.right - encoding.normal(estimate.images)
-    residual -= outflow(weights.times(estimate.detail(pixel)), pixel)
+    residual = estimate.shortfall - outflow(weights.times(estimate.detail(pixel)), pixel)
 
     # The preconditioner solves the problem with the mean weights, and with AᴴwA as its diagonal.
     down, across = squared_rates(system.right.shape[1:], pixel)
@@ -116,18 +116,19 @@ def improved(system: System, estimate: Estimate, weights: Tensor, effort: Effort
         return with_effect(encoding.filtered(residual, inverse))
 
     def nested(residual: Images) -> tuple[Images, Images]:
-        return with_effect(conjugate_gradients(on_the_diagonal, residual, effort.inner))
+        return with_effect(conjugate_gradients(on_the_diagonal, residual, effort.inner).solution)
 
-    def plainly() -> Images:
+    def plainly() -> Progress:
         propose = on_the_diagonal if encoding.kinship is Kinship.SAME else exactly
         return conjugate_gradients(propose, residual, effort.steps)
 
-    def sparingly() -> Images:
+    def sparingly() -> Progress:
         return conjugate_gradients(nested, residual, effort.outer)
 
     if encoding.kinship is Kinship.CLOSE:
         # Frequencies that are traced, or all but whole, get the steps that a lattice would.
-        change = jax.lax.cond(system.looseness < _ALL_BUT_WHOLE, plainly, sparingly)
+        reached = jax.lax.cond(system.looseness < _ALL_BUT_WHOLE, plainly, sparingly)
     else:
-        change = plainly()
-    return Estimate(estimate.images + change, estimate.slope)
+        reached = plainly()
+    gained = residual - reached.residual - penalty(reached.solution)  # AᴴwA of the change, with no FFT
+    return Estimate(estimate.images + reached.solution, estimate.slope, estimate.shortfall - gained)
