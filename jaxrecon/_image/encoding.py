@@ -6,11 +6,11 @@ import enum
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .._base import nufft2
 from .._base.nufft import fast_size
-from .._base.numerics import power, rescaled, turn
+from .._base.numerics import power, rescaled, safe_divide, turn
 from .pattern import Pattern
 
 Images = Complex[Array, "channels m0 m1"]
@@ -121,6 +121,7 @@ class OffLattice(Encoding):
     pattern: Pattern
     kernel: Float[Array, "#channels p0 p1"]  # the spectrum of the convolution
     diagonal: Float[Array, "#channels m0 m1"]
+    off_diagonal: Float[Array, ""]  # the share of AᴴwA's squared entries that `diagonal` lacks
 
     def __init__(self, pattern: Pattern):
         size, self.pattern = pattern.grid.size, pattern
@@ -131,11 +132,9 @@ class OffLattice(Encoding):
         padding = [(0, 0), *((0, fast_size(2 * n + 1, threes=4) - 2 * n - 1) for n in size)]
         self.kernel = jnp.fft.fft2(jnp.roll(jnp.pad(spread, padding), (-size[0], -size[1]), (1, 2))).real
         # The diagonal is the spectrum of the nearest circulant matrix (T. Chan).
-        for axis, n in enumerate(size, 1):
-            share = np.expand_dims(np.arange(n) / n, (0, 3 - axis)).astype(pattern.fov.dtype)
-            before, after, _ = jnp.split(spread, [n, 2 * n], axis)
-            spread = share * before + (1 - share) * after
-        self.diagonal = jnp.maximum(jnp.fft.fft2(spread).real, 0)
+        circulant = _wrapped(spread)
+        self.diagonal = jnp.maximum(jnp.fft.fft2(circulant).real, 0)
+        self.off_diagonal = 1 - safe_divide(power(circulant).sum(), _wrapped(power(spread)).sum())
 
     @property
     def kinship(self) -> Kinship:
@@ -171,6 +170,16 @@ class OffLattice(Encoding):
                 first, rest, last = jnp.split(images, [1, images.shape[axis] - 1], axis)
                 images = jnp.concatenate([(first + last) / 2, rest], axis)
         return images
+
+
+def _wrapped(table: Inexact[Array, "channels d0 d1"]) -> Inexact[Array, "channels m0 m1"]:
+    """From a value for each distance -m, …, m, the mean over the pairs of pixels at each distance mod m."""
+    for axis in (1, 2):
+        n = table.shape[axis] // 2
+        share = np.expand_dims(np.arange(n) / n, (0, 3 - axis)).astype(table.real.dtype)
+        before, after, _ = jnp.split(table, [n, 2 * n], axis)
+        table = share * before + (1 - share) * after
+    return table
 
 
 class ThroughCoils(Encoding):

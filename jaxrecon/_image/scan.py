@@ -21,6 +21,7 @@ class Scanner(eqx.Module):
     encoding: Encoding
     gain: Float[Array, ""]  # what the sensitivities were divided by
     looseness: Float[Array, ""]  # 0 if the encoding is a mask, and up to 1 for a convolution that is none
+    off_diagonal: Float[Array, ""]  # see `OffLattice`
     status: Int[Array, ""]
     real: bool = eqx.field(static=True)
     combines: bool = eqx.field(static=True)  # the channels give one image
@@ -36,7 +37,10 @@ class Scanner(eqx.Module):
         on_lattice &= shift is None or not real  # the mirror image of a shifted lattice is another one
         encoding = OnLattice(pattern, shift) if on_lattice else OffLattice(pattern)
         self.pattern, self.real, self.combines = pattern, real, sensitivities is not None
-        self.looseness = jnp.zeros_like(pattern.unit_weight) if on_lattice else pattern.off_lattice
+        if isinstance(encoding, OffLattice):
+            self.looseness, self.off_diagonal = pattern.off_lattice, encoding.off_diagonal
+        else:
+            self.looseness = self.off_diagonal = jnp.zeros_like(pattern.unit_weight)
         self.gain, self.status = jnp.ones_like(pattern.unit_weight), pattern.status
         if sensitivities is not None:
             bad = ~(jnp.isfinite(sensitivities).all() & (sensitivities != 0).any())
@@ -63,9 +67,8 @@ class Scan(eqx.Module):
         samples = safe_divide(samples, peak)
         rms = safe_sqrt((pattern.areas[None] * power(samples)).sum())  # by Parseval's theorem
         self.scanner, self.samples, self.size = scanner, safe_divide(samples, rms), peak * rms
-        self.system = System(
-            scanner.encoding, scanner.encoding.back(self.samples), pattern.pixel, scanner.looseness
-        )
+        right = scanner.encoding.back(self.samples)
+        self.system = System(scanner.encoding, right, pattern.pixel, scanner.looseness, scanner.off_diagonal)
         self.status = scanner.status | flag(Status.BAD_SAMPLES, (~finite & (pattern.weights > 0)).any())
 
     @property

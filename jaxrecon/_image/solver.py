@@ -16,6 +16,7 @@ from .stencil import Stencil
 
 Setting = Float[Array, ""] | float
 _ALL_BUT_WHOLE = 0.01  # the looseness of frequencies that are a fiftieth of a cycle off
+_NEARLY_DIAGONAL = 0.15  # full spokes and spirals leave 0.1 off the diagonal, and gaps between samples 0.25
 _FIRST_CONTRAST = 0.25  # at which the first round sees almost no edges, and so none that ringing made up
 # Off a lattice the border is barely determined. What a weak prior let grow there would later pass for edges.
 _FIRST_STRENGTH = 0.4
@@ -28,6 +29,7 @@ class System(eqx.Module):
     right: Images  # Aᴴwy
     pixel: Float[Array, " 2"]
     looseness: Float[Array, ""]  # see `Scanner`
+    off_diagonal: Float[Array, ""]
 
 
 class Prior(NamedTuple):
@@ -127,7 +129,8 @@ def improved(system: System, estimate: Estimate, weights: Tensor, effort: Effort
 
     if encoding.kinship is Kinship.CLOSE:
         # Frequencies that are traced, or all but whole, get the steps that a lattice would.
-        reached = jax.lax.cond(system.looseness < _ALL_BUT_WHOLE, plainly, sparingly)
+        spare = (system.looseness >= _ALL_BUT_WHOLE) & (system.off_diagonal < _NEARLY_DIAGONAL)
+        reached = jax.lax.cond(spare, sparingly, plainly)
     else:
         reached = plainly()
     gained = residual - reached.residual - penalty(reached.solution)  # AᴴwA of the change, with no FFT

@@ -45,6 +45,17 @@ def test_noisy_examples(f):
     assert errors(run(examples.add_noise(clean, 20)).values, f, margin=1 / M)[1] < 3e-2
 
 
+def test_the_prior_does_not_flatten_well_measured_pieces():
+    """In heavy noise, the error stays near that of plain least squares at the true edges and degrees."""
+    degrees, edges, spans = [4, 2, 5], [0.25, 0.7], [(0, 0.25), (0.25, 0.7), (0.7, 1)]
+    f = Piecewise(
+        [np.polynomial.Legendre.basis(d, span) for d, span in zip(degrees, spans, strict=True)], edges
+    )
+    samples = examples.add_noise(f.samples(K), 20)
+    oracle = run(samples, edges=edges, method=jaxrecon.PiecewisePolynomial(degrees))
+    assert errors(run(samples).values, f, margin=1 / M)[1] < 1.5 * errors(oracle.values, f, margin=1 / M)[1]
+
+
 def test_random_signals_get_their_count():
     signals = random_signals(22, M, seed=7)
     samples, counts = np.array([f.samples(K) for f in signals]), [len(f.edges) for f in signals]

@@ -54,6 +54,7 @@ PATTERNS = {
     "spiral": sampling.spiral(M),
     "jittered": K + np.random.default_rng(0).uniform(-0.3, 0.3, K.shape),
     "scattered": np.random.default_rng(1).uniform(-M, M, (3700, 2)),
+    "scattered with wider gaps": np.random.default_rng(2).uniform(-M, M, (3700, 2)),
 }
 
 
