@@ -176,7 +176,7 @@ def _wrapped(table: Inexact[Array, "channels d0 d1"]) -> Inexact[Array, "channel
     """From a value for each distance -m, …, m, the mean over the pairs of pixels at each distance mod m."""
     for axis in (1, 2):
         n = table.shape[axis] // 2
-        share = np.expand_dims(np.arange(n) / n, (0, 3 - axis)).astype(table.real.dtype)
+        share = jnp.expand_dims(jnp.arange(n, dtype=table.real.dtype) / n, (0, 3 - axis))
         before, after, _ = jnp.split(table, [n, 2 * n], axis)
         table = share * before + (1 - share) * after
     return table
