@@ -15,6 +15,7 @@ PER_CELL = 6  # places at which new nodes are looked for
 NEAR_LAGS = np.arange(-6, 6.1, 0.5)  # the cells around a node within which its misfit is gauged
 PAIR_LAGS = np.arange(1, 17) / PER_CELL  # and those between two jumps that show as one peak
 LAGS = np.concatenate([NEAR_LAGS, PAIR_LAGS])
+NEIGHBOURS = 4  # on each side of a sample, over which a wave's peak is compared with it
 # The cycles per domain below which an expansion in 1/λ says nothing. A narrow band cannot spare so many.
 _LOWEST, _LOWEST_OF_FEW, _FEW_CYCLES = 1.4, 0.4, 10
 
@@ -29,6 +30,8 @@ class Band(eqx.Module):
     sizes: Float[Array, " channels"]  # what each channel was divided by
     origin: Int[Array, " n"]  # each sample's index among the caller's, which a mirror image shares
     shifts: Complex[Array, "n lags"]  # the factors that move a signal back by each of `LAGS`
+    leakage: Float[Array, "n window"]  # what a wave at each sample's frequency gives at its `NEIGHBOURS`
+    mirror: Int[Array, " n"]  # the first sample from half a cycle below -λ
     lattice: Bool[Array, ""]  # the frequencies lie on a grid of spacing 1
     too_wide: Bool[Array, ""]  # the domain is, for the gaps between the frequencies
 
@@ -41,7 +44,10 @@ class Band(eqx.Module):
             1 - epsilon(self.m) ** 0.4
         ) * self.high.sum(dtype=self.m.dtype)
         self.too_wide = sampling.status & Status.WIDE_GAPS.value != 0
-        lags = jnp.asarray(LAGS, self.m.dtype)
+        lags, fixed = jnp.asarray(LAGS, self.m.dtype), jax.lax.stop_gradient(self.frequencies)
+        self.leakage = jnp.sinc(around(fixed, NEIGHBOURS) - fixed[:, None])
+        mirror = jnp.searchsorted(jnp.where(self.kept, fixed, jnp.inf), -fixed - 0.5)
+        self.mirror = jnp.minimum(mirror, len(fixed) - 1)
         self.shifts = stored(quick_turn(jnp.outer(jax.lax.stop_gradient(self.relative), lags)))
         self.sizes = _sizes(*jax.lax.stop_gradient((sampling, samples)))
         self.samples = safe_divide(samples[:, order], self.sizes[:, None])

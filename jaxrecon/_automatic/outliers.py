@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._base.numerics import power, safe_divide
-from .band import Band, around
+from .._base.numerics import power, rescaled, safe_divide
+from .band import NEIGHBOURS, Band, around
 from .spectrum import rounding_level
 
 _RATIO = 25.0  # of a bad sample's power to that around it; noise gets there once in 10⁷ samples
@@ -47,15 +47,13 @@ def _median(a: Array, b: Array, c: Array) -> Array:
 
 def _wave_gain(band: Band, residual: Complex[Array, "channels n"]) -> Float[Array, " n"]:
     """The power that a wave at each sample's own frequency would explain."""
-    wave = jnp.sinc(around(band.frequencies, _NEAR) - band.frequencies[:, None])
-    weighted = wave * around(band.weights, _NEAR)
-    overlap = (around(residual, _NEAR) * weighted[None]).sum(axis=-1)
-    return safe_divide(power(overlap).mean(axis=0), (weighted * wave).sum(axis=-1))
+    weighted = band.leakage * around(band.weights, NEIGHBOURS)
+    overlap = rescaled(around(residual, NEIGHBOURS), weighted[None]).sum(axis=-1)
+    return safe_divide(power(overlap).mean(axis=0), (weighted * band.leakage).sum(axis=-1))
 
 
 def _mirrored(band: Band, residual: Complex[Array, "channels n"]) -> Bool[Array, " n"]:
     """Whether a sample measured at -λ is about as large, as it would be for a real wave."""
-    frequencies, powers = jnp.where(band.kept, band.frequencies, jnp.inf), band.powers(residual)
-    partner = jnp.minimum(jnp.searchsorted(frequencies, -band.frequencies - 0.5), len(powers) - 1)
-    measured = band.origin[partner] != band.origin
-    return measured & (abs(frequencies[partner] + band.frequencies) < 0.5) & (powers[partner] > powers / 4)
+    powers, mirror = band.powers(residual), band.mirror
+    measured = band.kept[mirror] & (band.origin[mirror] != band.origin)
+    return measured & (abs(band.frequencies[mirror] + band.frequencies) < 0.5) & (powers[mirror] > powers / 4)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .numerics import epsilon, scale_rows
+from .numerics import epsilon, rescaled, scale_rows
 from .tracing import stored
 
 _OVERSAMPLING = 2
@@ -41,10 +41,12 @@ def to_grid(
     taps = tap_count(max(tolerance, epsilon(cycles)))
     grid = grid_size(size, taps)
     index, weights = stencil(cycles, grid, taps)
-    shares = values[..., None] * jnp.broadcast_to(weights.astype(values.real.dtype), (*values.shape, taps))
-    spread = jnp.zeros_like(values, shape=(*values.shape[:-1], grid)).at[..., index].add(shares)
-    series = jnp.roll(jnp.fft.fft(spread), size // 2, axis=-1)[..., :size]
-    return scale_rows(series, jnp.asarray(sharpening(size, grid, taps), values.real.dtype))
+    weights = jnp.broadcast_to(weights.astype(values.real.dtype), (*values.shape, taps))
+    empty = jnp.zeros_like(values, shape=(*values.shape[:-1], grid))
+    modes = jnp.fft.fft(empty.at[..., index].add(rescaled(values[..., None], weights)))
+    series = jnp.concatenate([modes[..., grid - size // 2 :], modes[..., : size - size // 2]], axis=-1)
+    factors = jnp.asarray(sharpening(size, grid, taps), values.real.dtype)
+    return rescaled(series, jnp.broadcast_to(factors, series.shape))
 
 
 def fast_size(least: float, threes: int = 3) -> int:

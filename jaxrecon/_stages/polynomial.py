@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 from .._base.batching import each, in_blocks, smallest_size
 from .._base.bessel import spherical_bessel
 from .._base.linalg import qr, solve, substitute
-from .._base.numerics import epsilon, power, safe_divide, safe_sqrt, times_real, turn
+from .._base.numerics import epsilon, power, rescaled, safe_divide, safe_sqrt, times_real, turn
 from .._base.status import Status, flag
 from .._base.tracing import concrete
 from .._problem.extent import Extent
@@ -34,7 +34,7 @@ _OFF_THE_STEP = 0.013  # keeps round numbers, such as 25 cells, away from the st
 _FASTEST_WAVE = 0.3 * np.pi  # per cell: a piece may well hold waves of up to a fifth of m
 _FEWEST_CYCLES = 2.0  # with fewer, not even a slope would be expected
 _SPIKES = 2.0  # per cell. Detail at a piece's ends that is finer than this is hardly seen, and is kept small
-_ALL_AT_ONCE = 1 << 14  # numbers, below which a loop's overhead costs more than the empty pieces do
+_AT_ONCE = 3200  # pieces times samples, below which a loop's overhead costs more than the empty pieces do
 DEFAULT_DEGREE = 24
 _TRACED_DEGREE = 32  # what shapes allow for if the degrees are hidden by `jit`
 
@@ -113,24 +113,28 @@ class Basis(eqx.Module):
     def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "k n"]:
         """∫ P_k exp(-2πiλx) dx = width · exp(-2πiλ centre) · (-i)ᵏ j_k(πλ width), for each column."""
         widths, centres = self.pieces.widths, (self.pieces.breaks[:-1] + self.pieces.breaks[1:]) / 2
-        shape = (self.highest + 1, len(frequencies))
-
-        def of_piece(width: Array) -> Array:  # most of the places that a search leaves are empty
-            zeros = jnp.zeros(shape, width.dtype)
-            return jax.lax.cond(
-                width > 0, lambda: spherical_bessel(self.highest, np.pi * width * frequencies), lambda: zeros
-            )
-
-        if len(widths) * len(frequencies) <= _ALL_AT_ONCE:
-            bessel = spherical_bessel(self.highest, np.pi * jnp.outer(widths, frequencies))[
-                self.degree, self.piece
-            ]
-        else:
-            bessel = each(of_piece, widths, widths.shape, math.prod(shape))[self.piece, self.degree]
-        shift = widths[:, None] * turn(-jnp.outer(centres, frequencies))
+        shift = rescaled(turn(-jnp.outer(centres, frequencies)), widths[:, None])
         sign = jnp.where(self.used, jnp.array([1, -1j, -1, 1j], shift.dtype)[self.degree % 4], 0)
-        legendre = sign[:, None] * shift[self.piece] * bessel
+        legendre = rescaled(sign[:, None] * shift[self.piece], self._bessels(frequencies))
         return self._with_features(legendre, lambda: self.features.transforms(frequencies))
+
+    def _bessels(self, frequencies: Float[Array, " n"]) -> Float[Array, "k n"]:
+        """A few pieces at a time, since most of the places that a search leaves are empty."""
+        widths, size = self.pieces.widths, max(_AT_ONCE // len(frequencies), 1)
+
+        def of_pieces(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
+            return spherical_bessel(self.highest, np.pi * jnp.outer(some, frequencies))
+
+        if len(widths) <= size:
+            return of_pieces(widths)[self.degree, self.piece]
+        groups = jnp.pad(widths, (0, -len(widths) % size)).reshape(-1, size)
+        zeros = jnp.zeros((self.highest + 1, size, len(frequencies)), widths.dtype)
+
+        def unless_empty(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
+            return jax.lax.cond(some.max() > 0, of_pieces, lambda _: zeros, some)
+
+        table = each(unless_empty, groups, groups.shape[:1], zeros.size)
+        return table[self.piece // size, self.degree, self.piece % size]
 
     def evaluate(
         self, coefficients: Inexact[Array, "*batch k"], points: Points
