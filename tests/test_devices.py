@@ -92,6 +92,25 @@ print(abs(dense - free).max(), abs(jaxrecon.reconstruct(k, f.samples(k), x).valu
     close(np.array(subprocess.check_output([sys.executable, "-c", code], env=plain).split(), float), 0, 1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs a way to hold a process to one core")
+def test_every_program_is_whole_on_one_core():
+    """Without threads, one pass that fails on one function leaves the LAPACK calls of all others undone."""
+    code = """
+import os
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+import jax, numpy as np
+from jaxrecon import *
+k, x = sampling.jittered(16), np.linspace(0, 1, 50)
+calls = [{}, {"edges": ()}, {"method": Hybrid()}, {"edges": (), "method": Hybrid()}]
+programs = [lambda y, options=options: reconstruct(k, y, x, **options).values for options in calls]
+for program in [*programs, jax.grad(lambda y: programs[0](y).real.sum())]:
+    text = jax.jit(program).lower(examples.f2.samples(k)).as_text("hlo")
+    print({"TYPED_FFI" in line for line in text.splitlines() if "lapack_" in line})
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["{True}"] * 5
+
+
 def start(devices, *arguments):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={devices}"
     command = [sys.executable, "-m", "tests.on_devices", *map(str, arguments)]

@@ -83,7 +83,7 @@ class Auto(Method):
 
     def solve(self, signal: Signal, sizes: _Sizes) -> Result:
         samples, searching = signal.samples[None], not signal.edges_known
-        given = signal.layout(signal.edges).pieces.breaks[1:-1]
+        given = signal.layout(signal.edges).pieces.edges
         found = Found(signal.sampling, samples, given, sizes.search, self.max_edges)
         edges, features = found.edges(signal.domain), found.features(sharp_too=searching)
         locations = edges.locations if searching else signal.edges
@@ -103,7 +103,7 @@ class Auto(Method):
         method = _hybrid(model, band, features, found.sampling.carrier, trust * good)
         if searching:
             locations += (
-                _polish(model, edges.jumps[0] / found.sampling.wave(pieces.breaks[1:-1]), band)
+                _polish(model, edges.jumps[0] / found.sampling.wave(pieces.edges), band)
                 * found.sampling.length
             )
         result = _apply(method, model, band, dataclasses.replace(signal, edges=locations), sizes.method)

@@ -100,7 +100,7 @@ def _choose(
     polynomial = basis.piece < len(pieces)
     used = basis.used & ((jnp.arange(count) < _FILL * band.count) | (basis.degree == 0))
     shifts = (offer.slack > 0) & (pieces.widths[1:] > 0) & (pieces.widths[:-1] > 0)
-    shifts, edges = (values if masses else values[:0] for values in (shifts, pieces.breaks[1:-1]))
+    shifts, edges = (values if masses else values[:0] for values in (shifts, pieces.edges))
     matrix = jnp.concatenate([basis.transforms(band.frequencies), turn(-jnp.outer(edges, band.frequencies))])
     damping = jnp.append(
         basis.damping(offer.shrinkage, offer.one_sided), shifts * safe_divide(offer.shrinkage, offer.slack)

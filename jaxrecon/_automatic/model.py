@@ -126,7 +126,7 @@ def fit_model(
         least = jnp.minimum(old.least, band.powers(choice.residual) @ ~bad)
         return Model(choice, remainder, bad, expected, rough, least, old.rounds + 1, done)
 
-    no, masses = jnp.array(False), pieces.breaks[1:-1].astype(band.samples.dtype)
+    no, masses = jnp.array(False), pieces.edges.astype(band.samples.dtype)
     blank = Choice(likely, features.used, band.samples, band.weights, amplitude, masses)
     first = Model(blank, white, suspects, amplitude, no, jnp.full_like(amplitude, jnp.inf), jnp.int32(0), no)
     return jax.lax.while_loop(lambda model: ~model.done & (model.rounds < _ROUNDS), next_round, first)

@@ -31,6 +31,11 @@ class Pieces(eqx.Module):
         return len(self.breaks) - 1
 
     @property
+    def edges(self) -> Float[Array, " pieces-1"]:
+        """The inner breaks. An empty slice of a concatenation stops jaxlib 0.10 compiling on one core."""
+        return self.breaks[1:-1] if len(self) > 1 else jnp.zeros(0, self.breaks.dtype)
+
+    @property
     def widths(self) -> Float[Array, " pieces"]:
         """Each piece's length; 0 for those that are empty up to rounding."""
         widths = jnp.diff(self.breaks)
