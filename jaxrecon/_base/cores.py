@@ -23,6 +23,7 @@ from .tracing import on_cpu, traced
 
 _T = TypeVar("_T")
 _BLAS_LOCK = threading.Lock()
+_PER_CORE = 2  # threads, so that a core has work while Python hands over a signal
 
 # JAX's context managers hold for one thread only, so a worker has to enter them again.
 _INHERITED = {
@@ -61,7 +62,7 @@ def across_cores(run: Callable[[tuple[int, ...]], _T], batch: tuple[int, ...], w
             return jax.device_get(run(index))
 
     first, *others = np.ndindex(batch)
-    threads = min(usable_cores(), items_at_once(width), len(others))
+    threads = min(_PER_CORE * usable_cores(), items_at_once(width), len(others))
     results = [one(first)]  # this compiles
     if threads > 1:
         with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
