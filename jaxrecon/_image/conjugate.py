@@ -12,7 +12,7 @@ from .encoding import Images
 
 Proposal = Callable[[Images], tuple[Images, Images]]
 """From a residual to a direction that leads downhill, and the matrix times that direction."""
-_UNROLLED = 2  # steps, of which the first is then spared the work on a direction of 0
+_UNROLLED = 2  # steps, which are written out so that the first is spared the work on a direction of 0
 
 
 class Progress(NamedTuple):
@@ -29,11 +29,7 @@ def conjugate_gradients(propose: Proposal, right: Images, steps: int) -> Progres
     """So many steps from 0."""
     converged = epsilon(right) ** 2 * right.size  # next to an image of rms 1
 
-    @jax.checkpoint
-    def step(old: Progress, _: None) -> tuple[Progress, None]:
-        direction, effect = propose(old.residual)
-        shared = safe_divide(_inner(direction, old.effect), old.curvature)
-        direction, effect = direction - rescaled(old.direction, shared), effect - rescaled(old.effect, shared)
+    def along(old: Progress, direction: Images, effect: Images) -> Progress:
         descent, curvature = _inner(old.residual, direction), _inner(direction, effect)
         curvature = jnp.where(descent > converged, curvature, 0)
         length = safe_divide(descent, curvature)
@@ -41,13 +37,22 @@ def conjugate_gradients(propose: Proposal, right: Images, steps: int) -> Progres
             old.solution + rescaled(direction, length),
             old.residual - rescaled(effect, length),
         )
-        return Progress(solution, residual, direction, effect, curvature), None
+        return Progress(solution, residual, direction, effect, curvature)
+
+    @jax.checkpoint
+    def step(old: Progress, _: None) -> tuple[Progress, None]:
+        direction, effect = propose(old.residual)
+        shared = safe_divide(_inner(direction, old.effect), old.curvature)
+        direction, effect = direction - rescaled(old.direction, shared), effect - rescaled(old.effect, shared)
+        return along(old, direction, effect), None
 
     zero = jnp.zeros_like(right)
-    return jax.lax.scan(
-        step, Progress(zero, right, zero, zero, zero.real.sum()), length=steps, unroll=steps <= _UNROLLED
-    )[0]
+    start = Progress(zero, right, zero, zero, zero.real.sum())
+    if steps > _UNROLLED:
+        return jax.lax.scan(step, start, length=steps)[0]
+    return jax.lax.scan(step, along(start, *propose(right)), length=steps - 1, unroll=True)[0]
 
 
 def _inner(a: Images, b: Images) -> Float[Array, ""]:
-    return (a.real * b.real + a.imag * b.imag).sum()
+    """From the four real parts, XLA would first copy each of them."""
+    return (a.conj() * b).real.sum()

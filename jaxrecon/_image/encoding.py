@@ -129,8 +129,7 @@ class OffLattice(Encoding):
         spread = (
             nufft2.to_grid(pattern.cycles, weights, (2 * size[0] + 1, 2 * size[1] + 1)) / np.prod(size).item()
         )
-        padding = [(0, 0), *((0, fast_size(2 * n + 1, threes=4) - 2 * n - 1) for n in size)]
-        self.kernel = jnp.fft.fft2(jnp.roll(jnp.pad(spread, padding), (-size[0], -size[1]), (1, 2))).real
+        self.kernel = jnp.fft.fft2(_on_a_ring(spread)).real
         # The diagonal is the spectrum of the nearest circulant matrix (T. Chan).
         circulant = _wrapped(spread)
         self.diagonal = jnp.maximum(jnp.fft.fft2(circulant).real, 0)
@@ -170,6 +169,21 @@ class OffLattice(Encoding):
                 first, rest, last = jnp.split(images, [1, images.shape[axis] - 1], axis)
                 images = jnp.concatenate([(first + last) / 2, rest], axis)
         return images
+
+
+def _on_a_ring(table: Complex[Array, "channels d0 d1"]) -> Complex[Array, "channels p0 p1"]:
+    """From a value for each distance -m, …, m, a circular kernel whose length suits an FFT.
+
+    Only the halves of a border pixel are m apart. They are equal and get averaged, so ±m may share a place.
+    """
+    for axis in (1, 2):
+        n = table.shape[axis] // 2
+        lowest, before, after, highest = jnp.split(table, [1, n, 2 * n], axis)
+        spare = fast_size(2 * n, threes=4) - 2 * n
+        gap = [jnp.zeros_like(lowest).repeat(spare - 1, axis)] if spare else []
+        middle = [highest, *gap, lowest] if spare else [(highest + lowest) / 2]
+        table = jnp.concatenate([after, *middle, before], axis)
+    return table
 
 
 def _wrapped(table: Inexact[Array, "channels d0 d1"]) -> Inexact[Array, "channels m0 m1"]:

@@ -42,7 +42,7 @@ def test_the_nuffts_are_the_sums():
     )
 
 
-@pytest.mark.parametrize("grid", [Grid((8, 9), (1, 1)), Grid((4, 3), (2, 3))])
+@pytest.mark.parametrize("grid", [Grid((8, 9), (1, 1)), Grid((4, 3), (2, 3)), Grid((7, 11), (1, 1))])
 def test_the_encodings_agree_and_have_their_adjoints(grid):
     k, images, samples = sampling.cartesian(2), draw(2, *grid.size), draw(2, 16)
     maps, weights = draw(2, *grid.size), RNG.uniform(1, 2, (1, 16))
