@@ -35,7 +35,7 @@ def _ms(time: float) -> str:
 def single() -> None:
     """One signal, with new frequencies and edges at each call."""
     problems = [
-        (k := sampling.jittered(512, seed=i), examples.f2.samples(k), EDGES + 1e-4 * i) for i in range(8)
+        (k := sampling.jittered(512, seed=i), examples.f2.samples(k), EDGES + 1e-9 * i) for i in range(8)
     ]
     inputs = itertools.cycle(problems)
 

@@ -137,7 +137,8 @@ _MESSAGES = {
     ),
     Status.OSCILLATION: (
         "The signal oscillates right up to an edge or an end, faster than this Hybrid can follow there: "
-        "use Auto(), or Hybrid(delta=0, alpha=0)."
+        "use Auto(), or Hybrid(delta=0, alpha=0). An edge that is given a little off has the same effect: "
+        "leave `edges` out to have them found."
     ),
     Status.POOR_FIT: (
         "The samples do not look like a piecewise smooth signal plus noise, so ringing may remain: "
