@@ -31,11 +31,16 @@ def bucket(count: int, least: int) -> int:
 
 
 class QuickJit(Generic[_T]):
-    """`jax.jit` of a function of positional arguments, of which those named are static."""
+    """`jax.jit` of a function of positional arguments, of which those named are static.
 
-    def __init__(self, function: Callable[..., _T], static: tuple[str, ...]):
+    If `hasty`, a CPU uses the code generator that is done sooner with a program of many small kernels.
+    """
+
+    def __init__(self, function: Callable[..., _T], static: tuple[str, ...], hasty: bool = True):
         self._plain = jax.jit(function, static_argnames=static)
-        self._quick = jax.jit(function, static_argnames=static, compiler_options=_QUICK)
+        self._quick = (
+            jax.jit(function, static_argnames=static, compiler_options=_QUICK) if hasty else self._plain
+        )
         self._static = len(static)  # they come last
         self._shares: dict[Hashable, float] = collections.defaultdict(float)
 
@@ -71,9 +76,9 @@ class QuickJit(Generic[_T]):
         return jax.device_put(jax.tree.unflatten(jax.tree.structure(program.out_info), outputs))
 
 
-def quick_jit(*static: str) -> Callable[[Callable[..., _T]], QuickJit[_T]]:
+def quick_jit(*static: str, hasty: bool = True) -> Callable[[Callable[..., _T]], QuickJit[_T]]:
     """`QuickJit`, as a decorator."""
-    return lambda function: QuickJit(function, static)
+    return lambda function: QuickJit(function, static, hasty)
 
 
 _translated = functools.lru_cache(maxsize=16)(Program)

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from .._base import nufft2
-from .._base.nufft import fast_size
 from .._base.numerics import power, rescaled, safe_divide, turn
 from .pattern import Pattern
 
@@ -112,14 +111,16 @@ def _placed(values: Array, index: Int[Array, " n"], size: tuple[int, ...]) -> Ar
 
 
 class OffLattice(Encoding):
-    """For any frequencies: A is a NUFFT, and AᴴwA a convolution, done by FFTs of twice the size.
+    """For any frequencies: A is a NUFFT, and AᴴwA a convolution.
+
+    That takes the spectrum at every half frequency: four FFTs of the image's own size, which need no padding.
 
     A pixel that straddles the border stands for its two halves, one on each side. So the image fills just
     the field of view, and on a lattice this is the same map as `OnLattice`.
     """
 
     pattern: Pattern
-    kernel: Float[Array, "#channels p0 p1"]  # the spectrum of the convolution
+    kernel: Float[Array, "#channels 2*m0 2*m1"]  # the spectrum of the convolution
     diagonal: Float[Array, "#channels m0 m1"]
     off_diagonal: Float[Array, ""]  # the share of AᴴwA's squared entries that `diagonal` lacks
 
@@ -129,7 +130,7 @@ class OffLattice(Encoding):
         spread = (
             nufft2.to_grid(pattern.cycles, weights, (2 * size[0] + 1, 2 * size[1] + 1)) / np.prod(size).item()
         )
-        self.kernel = jnp.fft.fft2(_on_a_ring(spread)).real
+        self.kernel = jnp.fft.fft2(_on_a_ring(spread)).real / 4
         # The diagonal is the spectrum of the nearest circulant matrix (T. Chan).
         circulant = _wrapped(spread)
         self.diagonal = jnp.maximum(jnp.fft.fft2(circulant).real, 0)
@@ -150,11 +151,18 @@ class OffLattice(Encoding):
         return self._folded(nufft2.to_grid(pattern.cycles, weighted, (down, across)))
 
     def normal(self, images: Images) -> Images:
-        images = self._unfolded(images)
-        (down, across), (tall, wide) = images.shape[1:], self.kernel.shape[1:]
-        # One axis at a time, since half of the rows are padding.
-        spectra = rescaled(jnp.fft.fft(jnp.fft.fft(images, tall, axis=1), wide, axis=2), self.kernel)
-        return self._folded(jnp.fft.ifft(jnp.fft.ifft(spectra, axis=2)[:, :, :across], axis=1)[:, :down])
+        total = filtered(images, self.kernel[:, ::2, ::2])
+        for down, across in (0, 1), (1, 0), (1, 1):  # the half frequencies, which a ramp makes whole
+            ramp = self._ramp(0, down)[None, :, None] * self._ramp(1, across)[None, None, :]
+            total += filtered(images * ramp, self.kernel[:, down::2, across::2]) * ramp.conj()
+        return total
+
+    def _ramp(self, axis: int, halves: int) -> Complex[Array, " m"]:
+        """A wave of no cycles or of half a cycle, on which the two halves of a border pixel cancel."""
+        grid = self.pattern.grid
+        wave = np.exp(-1j * np.pi * halves * grid.centres(axis))
+        wave[0] *= not (halves and grid.straddles(axis))
+        return jnp.asarray(wave, self.pattern.response.dtype)
 
     def _unfolded(self, images: Images) -> Images:
         for axis in (1, 2):
@@ -171,18 +179,15 @@ class OffLattice(Encoding):
         return images
 
 
-def _on_a_ring(table: Complex[Array, "channels d0 d1"]) -> Complex[Array, "channels p0 p1"]:
-    """From a value for each distance -m, …, m, a circular kernel whose length suits an FFT.
+def _on_a_ring(table: Complex[Array, "channels d0 d1"]) -> Complex[Array, "channels 2*m0 2*m1"]:
+    """From a value for each distance -m, …, m, a circular kernel.
 
     Only the halves of a border pixel are m apart. They are equal and get averaged, so ±m may share a place.
     """
     for axis in (1, 2):
         n = table.shape[axis] // 2
         lowest, before, after, highest = jnp.split(table, [1, n, 2 * n], axis)
-        spare = fast_size(2 * n, threes=4) - 2 * n
-        gap = [jnp.zeros_like(lowest).repeat(spare - 1, axis)] if spare else []
-        middle = [highest, *gap, lowest] if spare else [(highest + lowest) / 2]
-        table = jnp.concatenate([after, *middle, before], axis)
+        table = jnp.concatenate([after, (highest + lowest) / 2, before], axis)
     return table
 
 

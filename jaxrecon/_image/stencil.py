@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.numerics import rescaled
-from .._base.tracing import stored
 from .encoding import Images
 from .prior import Tensor
 
@@ -17,7 +16,7 @@ _NEIGHBOURS = [offset for offset in itertools.product((-1, 0, 1), repeat=2) if a
 class Stencil(NamedTuple):
     """The same map as `outflow(weights.times(gradient(images)))`."""
 
-    weights: list[Float[Array, "1 m0 m1"]]
+    weights: Float[Array, "8 1 m0 m1"]
 
     @classmethod
     def of(cls, tensor: Tensor, pixel: Float[Array, " 2"]) -> "Stencil":
@@ -30,12 +29,12 @@ class Stencil(NamedTuple):
             along, side = (tensor.down, pixel[0]) if down else (tensor.across, pixel[1])
             return (along + jnp.roll(along, (-down, -across), (1, 2))) / (2 * side**2)
 
-        return cls([weight(*offset) for offset in _NEIGHBOURS])
+        return cls(jnp.stack([weight(*offset) for offset in _NEIGHBOURS]))
 
     def __call__(self, images: Images) -> Images:
         (_, tall, wide), total = images.shape, jnp.zeros_like(images)
         wrapped = jnp.concatenate([images[:, -1:], images, images[:, :1]], axis=1)
-        wrapped = stored(jnp.concatenate([wrapped[..., -1:], wrapped, wrapped[..., :1]], axis=2))
+        wrapped = jnp.concatenate([wrapped[..., -1:], wrapped, wrapped[..., :1]], axis=2)
         for (down, across), weight in zip(_NEIGHBOURS, self.weights, strict=True):
             total += rescaled(images - wrapped[:, 1 + down :, 1 + across :][:, :tall, :wide], weight)
         return total

@@ -114,7 +114,7 @@ def _share(arguments: ImageArguments, grid: Grid, on_lattice: bool) -> float:
     return 1.0 if pixels * (1 if on_lattice else _OFF_LATTICE) <= _INTERPRETED else math.inf
 
 
-@quick_jit("on_lattice", "channel_axis", "real")
+@quick_jit("on_lattice", "channel_axis", "real", hasty=False)  # haste saves nothing here, and runs slower
 @pinned
 def _run(
     arguments: ImageArguments, method: Method, grid: Grid, on_lattice: bool, channel_axis: bool, real: bool
