@@ -64,7 +64,7 @@ def across_cores(run: Callable[[tuple[int, ...]], _T], batch: tuple[int, ...], w
     first, *others = np.ndindex(batch)
     threads = min(_PER_CORE * usable_cores(), items_at_once(width), len(others))
     results = [one(first)]  # this compiles
-    if threads > 1:
+    if threads > 1 and usable_cores() > 1:
         with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
             results += pool.map(one, others)
     else:
