@@ -113,20 +113,23 @@ class Terms(eqx.Module):
         """`amplitude` is the size to expect of the term u. Samples of weight 0 get no terms."""
         used = weights > 0
         u = jnp.where(used, band.m / jnp.where(used, band.frequencies, 1), 0)
+        # Two more entries of each row, of weight 0, hold its coefficients for `powers`.
         first = jnp.stack([used.astype(u.dtype), u, u**2])
-        root = jnp.sqrt(weights)
+        first = jnp.concatenate([first, jnp.broadcast_to(jnp.array([1, 0], u.dtype), (3, 2))], axis=1)
+        factor, is_last = jnp.pad(u, (0, 2))[None], (np.arange(len(u) + 2) > len(u))[None]
+        moments = jnp.pad(jnp.stack([weights, weights * u], axis=1), [(0, 2), (0, 0)])
 
         def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            # Stieltjes' recurrence. The last two entries of a row are its coefficients, in `powers`.
+            """Stieltjes' recurrence."""
             before, row = state
-            size = jnp.maximum(jnp.linalg.norm(row[:, :-2] * root[None], axis=1, keepdims=True), epsilon(u))
-            row = row / size
-            raised = jnp.concatenate([row[:, :-2] * u[None], 0 * size, row[:, -2:-1]], axis=1)
-            mean = ((raised * row)[:, :-2] @ weights)[:, None]
+            square, moment = jnp.split(row**2 @ moments, 2, axis=1)
+            square = jnp.maximum(square, epsilon(u) ** 2)
+            size, mean = jnp.sqrt(square), moment / square
+            row = row * (1 / size)
+            raised = jnp.where(is_last, row[:, -2:-1], factor * row)
             return (row, raised - mean * row - size * before), (row, size[:, 0])
 
-        start = jnp.concatenate([first, jnp.broadcast_to(jnp.array([1, 0], u.dtype), (3, 2))], axis=1)
-        _, (rows, sizes) = jax.lax.scan(step, (0 * start, start), length=most_terms(u))
+        _, (rows, sizes) = jax.lax.scan(step, (0 * first, first), length=most_terms(u), unroll=True)
         rows = rows.transpose(1, 0, 2)
         self.weights, self.rows, self.powers = weights, rows[..., :-2], rows[..., -2:]
         expected = amplitude * jnp.array([1, 1, _FALL], u.dtype)[:, None] / _FALL

@@ -9,18 +9,18 @@ import functools
 import importlib
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
 from .batching import items_at_once
 from .tracing import on_cpu, traced
 
+_S = TypeVar("_S")
 _T = TypeVar("_T")
 _BLAS_LOCK = threading.Lock()
 _PER_CORE = 2  # threads, so that a core has work while Python hands over a signal
@@ -50,26 +50,24 @@ def can_share(arguments: PyTree) -> bool:
     return on_cpu() and not traced(arrays) and all(array.is_fully_addressable for array in arrays)
 
 
-def across_cores(run: Callable[[tuple[int, ...]], _T], batch: tuple[int, ...], width: int) -> _T:
-    """`run` of each index in the batch, stacked. One call's work takes about `width` numbers."""
+def across_cores(run: Callable[[_S], _T], jobs: Sequence[_S], width: int) -> list[_T]:
+    """`run` of each job, on the host. One call's work takes about `width` numbers."""
     values = jax.config.values
     contexts = [(enter, values[name]) for name, enter in _INHERITED.items()]
 
-    def one(index: tuple[int, ...]) -> _T:
+    def one(job: _S) -> _T:
         with contextlib.ExitStack() as stack:
             for enter, value in contexts:
                 stack.enter_context(enter(value))
-            return jax.device_get(run(index))
+            return jax.device_get(run(job))
 
-    first, *others = np.ndindex(batch)
-    threads = min(_PER_CORE * usable_cores(), items_at_once(width), len(others))
-    results = [one(first)]  # this compiles
-    if threads > 1 and usable_cores() > 1:
-        with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-            results += pool.map(one, others)
-    else:
-        results += map(one, others)
-    return jax.device_put(jax.tree.map(lambda *rows: np.reshape(rows, (*batch, *rows[0].shape)), *results))
+    threads = min(_PER_CORE * usable_cores(), items_at_once(width) - 1, len(jobs) - 1)
+    if threads < 1 or usable_cores() == 1:
+        return [one(job) for job in jobs]
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        first = run(jobs[0])  # this waits for the compiler, and not for the result
+        others = list(pool.map(one, jobs[1:]))
+        return [jax.device_get(first), *others]
 
 
 @contextlib.contextmanager

@@ -109,8 +109,9 @@ def gram(rows: Complex[Array, "k n"], weights: Float[Array, " n"]) -> Complex[Ar
 
 def leverage(rows: Complex[Array, "k n"], root: Complex[Array, "k j"]) -> Float[Array, " n"]:
     """The variance of Σ c_k rows[k], where the c have the covariance root · rootᴴ. All in real numbers."""
-    mixing = jnp.block([[root.real, root.imag], [-root.imag, root.real]])
-    return column_sums((mixing.T @ jnp.concatenate([rows.real, rows.imag])) ** 2)
+    real, imaginary = root.real.T, root.imag.T  # a CPU is half as fast if it transposes within the product
+    mixing = jnp.block([[real, -imaginary], [imaginary, real]])
+    return column_sums((mixing @ jnp.concatenate([rows.real, rows.imag])) ** 2)
 
 
 def column_sums(table: Float[Array, "k n"]) -> Float[Array, " n"]:

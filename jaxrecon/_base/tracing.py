@@ -57,8 +57,7 @@ def stored(values: Shaped[Array, "n *rest"]) -> Shaped[Array, "n *rest"]:
     """`values`, worked out once and kept in memory, where XLA would repeat the work for each use.
 
     No scatter is fused into what uses it. JAX 0.10 drops `optimization_barrier` too early to serve.
-    A CPU loops over a scatter's rows, so there are only two, which is the fewest that XLA leaves alone.
+    This one adds 0 to the first entry, in place. It does so twice, since XLA rewrites a single update.
     """
-    halves = jnp.pad(values.ravel(), (0, values.size % 2)).reshape(2, -1)
-    kept = jnp.zeros_like(halves).at[jnp.arange(2)].set(halves, indices_are_sorted=True, unique_indices=True)
-    return kept.ravel()[: values.size].reshape(values.shape)
+    first = (np.zeros(2, np.int32),) * values.ndim
+    return values.at[first].add(0, mode="promise_in_bounds") if values.size else values

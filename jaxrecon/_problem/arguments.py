@@ -51,8 +51,8 @@ class Arguments(NamedTuple):
         """How many points there are."""
         return np.size(self.x)
 
-    def signal(self, index: tuple[int, ...]) -> "Arguments":
-        """The same for one entry of the batch, on the host."""
+    def signal(self, index: tuple[Any, ...]) -> "Arguments":
+        """The same for one entry of the batch, or an array of entries, on the host."""
         samples, weights = np.asarray(self.samples), np.asarray(self.weights)
         return self._replace(samples=samples[index], weights=weights[index if weights.ndim > 1 else ()])
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 from .._base.batching import each, in_blocks, smallest_size
 from .._base.bessel import spherical_bessel
 from .._base.linalg import qr, solve, substitute
-from .._base.numerics import epsilon, power, rescaled, safe_divide, safe_sqrt, times_real, turn
+from .._base.numerics import epsilon, power, quick_turn, rescaled, safe_divide, safe_sqrt, times_real
 from .._base.status import Status, flag
 from .._base.tracing import concrete, stored
 from .._problem.extent import Extent
@@ -113,7 +113,7 @@ class Basis(eqx.Module):
     def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "k n"]:
         """∫ P_k exp(-2πiλx) dx = width · exp(-2πiλ centre) · (-i)ᵏ j_k(πλ width), for each column."""
         widths, centres = self.pieces.widths, (self.pieces.breaks[:-1] + self.pieces.breaks[1:]) / 2
-        shift = stored(rescaled(turn(-jnp.outer(centres, frequencies)), widths[:, None]))
+        shift = stored(rescaled(quick_turn(-jnp.outer(centres, frequencies)), widths[:, None]))
         sign = jnp.where(self.used, jnp.array([1, -1j, -1, 1j], shift.dtype)[self.degree % 4], 0)
         legendre = rescaled(sign[:, None] * shift[self.piece], self._bessels(frequencies))
         return self._with_features(legendre, lambda: self.features.transforms(frequencies))

@@ -3,15 +3,20 @@
 import math
 from typing import Any, TypeVar
 
+import jax
 import numpy as np
+from jaxtyping import Int
 
 from .._base.compiling import QuickJit
 from .._base.cores import across_cores
 from .._problem.arguments import Arguments
+from .._problem.padding import LARGE_BATCH
 
 _T = TypeVar("_T")
 _INTERPRETED, _AT_ONCE = 5120, 1280  # the most samples of one shape to interpret: in all, and in one call
 _POINTS_PER_SAMPLE = 8  # that take about as long
+# Starting a call costs a tenth of the work on a brief signal. Larger groups would leave cores idle at the end.
+_GROUP, _BRIEF = 4, 2560  # signals; samples
 
 
 def run(
@@ -30,7 +35,7 @@ def run(
         program: the verb's.
         arguments: all of the call's.
         options: the others.
-        apart: the batch, if each of its signals is to have a call of its own; else ().
+        apart: the batch, if its signals are to be shared among the cores; else ().
         width: about how many numbers the work on one signal takes.
         small: the call is a small one on concrete values, and may be interpreted.
         adaptive: the program's course depends on each signal.
@@ -43,4 +48,20 @@ def run(
         call = program.soonest(work / _INTERPRETED if work <= _AT_ONCE else math.inf, first, *options)
     if not apart:
         return call(arguments, *options)
-    return across_cores(lambda index: call(arguments.signal(index), *options), apart, width)
+    groups = _groups(math.prod(apart), size)
+    results = across_cores(
+        lambda group: call(arguments.signal(np.unravel_index(group, apart)), *options), list(groups), width
+    )
+
+    def stacked(*parts: np.ndarray) -> np.ndarray:
+        shape = parts[0].shape[groups.ndim - 1 :]
+        return np.reshape(parts, (groups.size, *shape))[: math.prod(apart)].reshape(*apart, *shape)
+
+    return jax.device_put(jax.tree.map(stacked, *results))
+
+
+def _groups(signals: int, size: int) -> Int[np.ndarray, "calls ..."]:
+    """The signals for each call. All calls have one shape, so the last signal may be repeated."""
+    if signals < LARGE_BATCH or size > _BRIEF:
+        return np.arange(signals)
+    return np.minimum(np.arange(0, signals, _GROUP)[:, None] + np.arange(_GROUP), signals - 1)
