@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._base.batching import first_that_fits
 from .._base.numerics import power, safe_divide
 from .._base.status import Status, flag
 from .._image.choice import choose
@@ -18,22 +17,21 @@ from .._image.scan import Scan
 from .._methods.base import Method, Picture, Result, Signal
 from .._methods.edge_adaptive import EdgeAdaptive
 from .._methods.hybrid import Hybrid
-from .._methods.polynomial import Polynomials
-from .._methods.repaired import RepairedHybrid, RepairedSizes
+from .._methods.repaired import RepairedSizes
 from .._methods.settings import reals, replace
 from .._problem.arguments import Numbers, whole_number
 from .._problem.extent import Extent
 from .._problem.sampling import Sampling
 from .._stages.extrapolation import OFF
 from .._stages.features import UNUSED, Features
-from .._stages.filter import ALPHA, adapt
+from .._stages.filter import ALPHA
 from .._stages.frame import FrameSize
-from .._stages.polynomial import PolynomialFit, PolynomialSize
+from .._stages.polynomial import PolynomialSize
 from .._stages.series import series_terms
+from .applying import apply
 from .band import Band
 from .diagnosis import diagnose
 from .edges import DEFAULT_EDGES, MAX_EDGES, Found
-from .filters import choose_filter
 from .model import Model, fit_model
 from .remainder import rising_noise
 from .sizes import SearchSize
@@ -41,7 +39,6 @@ from .sizes import SearchSize
 _DEGREE = 40  # enough for about ten cycles in a piece
 _EXACT_DEGREES = 8  # that a piece may get beyond the usual bound, if the samples are exact
 _MOST_POLISH = 1e-4  # cells. More is no error of the last digits, and would need a derivative
-_PLAIN, _PLAIN_FEATURES = PolynomialSize(18, 56), 8  # enough for most noisy signals
 
 
 @jax.tree_util.register_static
@@ -106,7 +103,7 @@ class Auto(Method):
                 _polish(model, edges.jumps[0] / found.sampling.wave(pieces.edges), band)
                 * found.sampling.length
             )
-        result = _apply(method, model, band, dataclasses.replace(signal, edges=locations), sizes.method)
+        result = apply(method, model, band, dataclasses.replace(signal, edges=locations), sizes.method)
         status = (
             self.validity()
             | edges.status * searching
@@ -180,38 +177,6 @@ def _polish(model: Model, jumps: Array, band: Band) -> Float[Array, " e"]:
     jumps = safe_divide(jumps, band.sizes[0])
     shifts = -safe_divide((model.choice.masses * jumps.conj()).real, power(jumps))
     return jax.lax.stop_gradient(jnp.where(abs(shifts) * band.m < _MOST_POLISH, shifts, 0))
-
-
-def _apply(method: Hybrid, model: Model, band: Band, signal: Signal, sizes: RepairedSizes) -> Result:
-    """Run the chosen hybrid, once its filter has been chosen too."""
-    sampling = method.adjusted(signal.sampling)
-    signal = dataclasses.replace(signal, sampling=sampling)
-    layout = signal.layout(signal.edges)
-    features, degrees = Features.of(method.features, sampling.m), model.choice.degrees
-
-    def polynomials_alone() -> Result:
-        few = features.leading(_PLAIN_FEATURES)
-        fit = PolynomialFit(
-            sampling, sampling.weights, layout.pieces, _PLAIN, degrees, None, few, method.shrinkage
-        )
-        return dataclasses.replace(
-            method.result(Polynomials(fit, layout.points), signal, layout), method=method
-        )
-
-    def whole_hybrid() -> Result:
-        plain = RepairedHybrid(method, sampling, layout, sizes)
-        series = plain.frame.solve(
-            signal.samples - plain.polynomials.solve(signal.samples) @ plain.polynomials.transforms
-        )
-        noise = jnp.sqrt(model.remainder.variance) * band.sizes[0]
-        alpha, kappa = choose_filter(method, sampling, layout.pieces, safe_divide(series, noise))
-        filters = adapt(layout.pieces, layout.points, sampling.m, alpha, kappa, smooth=True, capped=True)
-        result = method.result(eqx.tree_at(lambda o: o.filter.filters, plain, filters), signal, layout)
-        return dataclasses.replace(result, method=replace(method, alpha=alpha, kappa=kappa))
-
-    small = (degrees.max() <= _PLAIN.degree) & ((degrees + 1).sum() <= _PLAIN.columns)
-    enough = small & (model.remainder.last < 0) & ~features.used[_PLAIN_FEATURES:].any()
-    return first_that_fits(lambda run: run(), [polynomials_alone, whole_hybrid], lambda _: enough)
 
 
 class AfterSearch(Method, listed=False):

@@ -28,7 +28,8 @@ class Band(eqx.Module):
     samples: Complex[Array, "channels n"]
     m: Float[Array, ""]
     sizes: Float[Array, " channels"]  # what each channel was divided by
-    origin: Int[Array, " n"]  # each sample's index among the caller's, which a mirror image shares
+    order: Int[Array, " n"]  # each sample's index in the `Sampling`
+    origin: Int[Array, " n"]  # and among the caller's, which a mirror image shares
     shifts: Complex[Array, "n lags"]  # the factors that move a signal back by each of `LAGS`
     leakage: Float[Array, "n window"]  # what a wave at each sample's frequency gives at its `NEIGHBOURS`
     mirror: Int[Array, " n"]  # the first sample from half a cycle below -λ
@@ -39,7 +40,7 @@ class Band(eqx.Module):
         kept = sampling.weights > 0
         order = jnp.argsort(jnp.where(kept, jax.lax.stop_gradient(sampling.frequencies), jnp.inf))
         self.frequencies, self.weights = sampling.frequencies[order], sampling.weights[order]
-        self.m, self.origin = sampling.m, order % len(sampling.scale)
+        self.m, self.order, self.origin = sampling.m, order, order % len(sampling.scale)
         self.lattice = abs((self.high * turn(self.frequencies)).sum()) >= (
             1 - epsilon(self.m) ** 0.4
         ) * self.high.sum(dtype=self.m.dtype)

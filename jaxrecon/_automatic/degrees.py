@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._base.batching import first_that_fits
-from .._base.linalg import substitute, triangle
 from .._base.numerics import epsilon, leverage, power, safe_divide, turn
 from .._problem.layout import Pieces
 from .._stages.features import Features
 from .._stages.polynomial import Basis, PolynomialSize
 from .band import Band
-from .criterion import TERM_PRICE, Columns, Evidence, Solution, prune
+from .criterion import TERM_PRICE, Columns, Evidence, prune
 from .remainder import finest_level
+from .squares import Squares
 
 _DEGREE_PRICE = 2.1  # the mean squared error is least at 2, for a term that was not picked for its fit
 _LEAST_PRICE = 0.5  # of a term that the samples say nothing about
@@ -57,6 +57,8 @@ class Choice(eqx.Module):
     freedom: Float[Array, " n"]
     spread: Float[Array, ""]  # the polynomials' mean squared error, for noise of variance 1
     masses: Complex[Array, " e"]  # at the edges
+    coefficients: Complex[Array, "pieces+f degrees"]  # for each piece, and then for each feature
+    precise: Bool[Array, ""]  # they are those that a fit of the chosen terms alone would give
 
 
 def choose_degrees(
@@ -82,7 +84,7 @@ def choose_degrees(
 
     def choose(shape: _Shape) -> Choice:
         basis = Basis(offer.pieces, offer.degrees, shape.polynomials, offer.features.leading(shape.features))
-        return _choose(band, weights, basis, offer, evidence, least_misfit, shape.masses)
+        return _choose(band, weights, basis, offer, evidence, least_misfit, shape.masses, size.degree)
 
     return first_that_fits(choose, [*shapes, largest], fits)
 
@@ -95,6 +97,7 @@ def _choose(
     evidence: Evidence,
     least_misfit: Array,
     masses: bool,
+    highest: int,
 ) -> Choice:
     pieces, count, dtype = offer.pieces, len(basis.used), weights.dtype
     polynomial = basis.piece < len(pieces)
@@ -107,7 +110,9 @@ def _choose(
     )
     offered = jnp.append(used, shifts)
     matrix = matrix * offered[:, None]
-    whole = _solve(matrix, offered, damping, band.samples[0], weights)
+    # A ridge at rounding level keeps the fit finite whatever the rank.
+    ridges = (damping + 4 * epsilon(weights) * jnp.sqrt(power(matrix) @ weights + epsilon(weights))) ** 2
+    whole, sound = Squares(matrix, offered, weights, ridges).solve(band.samples)
     least = finest_level(weights) * weights.sum() + least_misfit * evidence.copies * evidence.freedom(
         offered.sum()
     )
@@ -129,6 +134,7 @@ def _choose(
 
     table = jnp.full(len(pieces) + len(offer.features), -1)
     table = table.at[basis.piece].max(jnp.where(fit.kept[:count], basis.degree, -1))
+    coefficients = jnp.zeros((len(table), highest + 1), matrix.dtype)
     mean_squares = polynomial * pieces.widths[basis.piece] / (2 * basis.degree + 1).astype(dtype)
     return Choice(
         table[: len(pieces)],
@@ -137,16 +143,6 @@ def _choose(
         jnp.maximum(1 - weights * leverage(matrix, fit.root), _LEAST_FREEDOM),
         power(whole.root[:count]).sum(axis=1) @ mean_squares * (table.max() > 0),
         jnp.pad(fit.coefficients[0, count:], (0, len(pieces) - 1 - len(edges))),
+        coefficients.at[basis.piece, basis.degree].set((fit.coefficients[0] * fit.kept)[:count]),
+        sound & (offer.slack == 0),
     )
-
-
-def _solve(
-    matrix: Complex[Array, "k n"], used: Bool[Array, " k"], damping: Array, samples: Array, weights: Array
-) -> Solution:
-    """By QR, since high degrees under steep weights are beyond the normal equations."""
-    weighted = jnp.concatenate([matrix, samples[None]]) * jnp.sqrt(weights)[None]
-    norms = jnp.sqrt(power(matrix) @ weights + epsilon(weights))
-    ridge = jnp.where(used, damping + 4 * epsilon(weights) * norms, 1)
-    r = triangle(jnp.concatenate([weighted.T, jnp.diag(jnp.append(ridge, 0)).astype(matrix.dtype)]))
-    root = substitute(r[:-1, :-1], jnp.eye(len(used), dtype=r.dtype), "upper").T * used[:, None]
-    return Solution((root @ r[:-1, -1])[None], root, power(r[-1, -1]), used)

@@ -1,15 +1,17 @@
 """The linear part of the search: fit the terms of nodes that stand still."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from .._base.linalg import cholesky, solve
-from .._base.numerics import epsilon, gram, leverage, power, rescaled, safe_divide, times, times_real
+from .._base.numerics import leverage, power, rescaled, safe_divide, times, times_real
 from .band import NEAR_LAGS, Band
 from .criterion import Columns, Solution
 from .nodes import JUMP, Nodes, Terms
 from .spectrum import rounding_level
+from .squares import Squares
 
 _SLACK = 0.2  # radians at the top of the band, by which a node may be off while its terms are chosen
 _UNEVEN = 1.5  # noise often makes the mean over `NEAR_LAGS` so many times too high
@@ -32,9 +34,7 @@ class Design(eqx.Module):
     used: Bool[Array, " k"]
     node: Int[Array, " k"]
     rank: Int[Array, " k"]  # 0 for the helper, 1 for the lead
-    matrix: Complex[Array, "k n"]
-    gram: Complex[Array, "k k"]  # with the ridges
-    ridges: Float[Array, " k"]
+    squares: Squares
 
     def __init__(self, band: Band, terms: Terms, nodes: Nodes, size: int, *, helpers: bool):
         self.band, self.terms, self.nodes, self.waves = band, terms, nodes, nodes.waves(band)
@@ -44,17 +44,8 @@ class Design(eqx.Module):
         self.rank = jnp.where(self.used, index - (ends - nodes.terms)[self.node] + 1, 0)
         lead, term = nodes.lead[self.node], jnp.maximum(self.rank - 1, 0)
         shift = jnp.where((self.rank == 0)[:, None], _SLACK * band.relative[None], 1) * self.used[:, None]
-        self.matrix = rescaled(self.waves[self.node], terms.rows[lead, term] * shift)
-        overlaps = gram(self.matrix, terms.weights)
-        # The least ridge keeps the factorisation safe when two columns are the same.
-        least = 8 * size * epsilon(band.m) * jnp.diag(overlaps).real
-        self.ridges = jnp.where(self.used, terms.ridges[lead, term], 1)
-        self.gram = overlaps + jnp.diag(self.ridges + least)
-
-    def overlaps(self, rows: Complex[Array, "*batch n"]) -> Complex[Array, "*batch k"]:
-        """The weighted inner product of each column with these."""
-        weighted = rescaled(rows.conj(), jnp.broadcast_to(self.terms.weights, rows.shape))
-        return jnp.einsum("kn,...n->...k", self.matrix, weighted).conj()
+        matrix = rescaled(self.waves[self.node], terms.rows[lead, term] * shift)
+        self.squares = Squares(matrix, self.used, terms.weights, terms.ridges[lead, term])
 
     def columns(self, node_price: Float[Array, " nodes"], term_price: Float[Array, ""]) -> Columns:
         """For `prune`. A free node's price falls on its helper, which goes only with the whole node."""
@@ -65,7 +56,7 @@ class Design(eqx.Module):
     def per_node(self, values: Float[Array, " k"]) -> Float[Array, " nodes"]:
         """The sum over each node's terms."""
         own = (self.node[None, :] == jnp.arange(len(self.nodes))[:, None]) & (self.rank > 0)[None, :]
-        return own.astype(self.ridges.dtype) @ values.astype(self.ridges.dtype)
+        return own.astype(self.band.m.dtype) @ values.astype(self.band.m.dtype)
 
 
 class Fit(eqx.Module):
@@ -76,29 +67,21 @@ class Fit(eqx.Module):
     residual: Complex[Array, "channels n"]
 
     def __init__(self, design: Design):
-        kept = design.used
-        identity, lower = jnp.eye(len(kept), dtype=design.gram.dtype), cholesky(design.gram)
-        root = solve(lower, identity, "lower").conj() * kept[:, None]
         samples, weights = design.band.samples, design.terms.weights
-        coefficients, residual = jnp.zeros((len(samples), len(kept)), samples.dtype), samples
-        for _ in range(2):  # the second pass wins back the digits that normal equations lose
-            slope = design.overlaps(residual) - coefficients * design.ridges[None]
-            step = slope @ root.conj() @ root.T
-            coefficients, residual = coefficients + step, residual - step @ design.matrix
-        misfit = (power(residual) + rounding_level(weights)) @ weights + power(coefficients) @ design.ridges
-        self.design, self.residual = design, residual
-        self.solution = Solution(coefficients, root, misfit.sum(), kept)
+        solution, self.residual = design.squares.by_normal_equations(samples)
+        rounding = rounding_level(weights) * len(samples) * weights.sum()
+        self.design, self.solution = design, dataclasses.replace(solution, misfit=solution.misfit + rounding)
 
     def freedom(self) -> Float[Array, " n"]:
         """The share of each sample's noise that is left in the residual."""
         weights = self.design.terms.weights
-        fitted = weights * leverage(self.design.matrix, self.solution.root)
+        fitted = weights * leverage(self.design.squares.matrix, self.solution.root)
         return jnp.where(weights > 0, jnp.maximum(1 - fitted, _LEAST_FREEDOM), 0)
 
     def shade(self) -> Float[Array, " nodes"]:
         """The gain that each node could have by mimicking what the model of its neighbours leaves out."""
         design, nodes = self.design, self.design.nodes
-        energy = power(self.solution.coefficients).sum(axis=0) * (jnp.diag(design.gram).real - design.ridges)
+        energy = power(self.solution.coefficients).sum(axis=0) * design.squares.energies
         whole = design.per_node(energy)
         last = design.per_node(energy * (design.rank == nodes.terms[design.node]))
         lasting = jnp.where(nodes.blur == 0, _SHARP_ERROR, _SOFT_ERROR) * whole

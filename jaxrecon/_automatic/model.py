@@ -48,15 +48,12 @@ class Model(eqx.Module):
     remainder: Remainder
     bad: Bool[Array, " n"]
     amplitude: Float[Array, ""]
+    shrinkage: Float[Array, ""]  # for `Hybrid`
+    final: Bool[Array, ""]  # the choice's coefficients are those that `Hybrid` would find
     modest: Bool[Array, ""]  # the signal is rough, where a high degree would only spread the misfit
     least: Float[Array, ""]  # the lowest power that any round has left of the good samples
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
-
-    @property
-    def shrinkage(self) -> Float[Array, ""]:
-        """For `Hybrid`."""
-        return _shrinkage(self.remainder, self.amplitude)
 
     def modes(self, band: Band) -> Float[Array, ""]:
         """The highest mode of the remainder; 0 if there is none."""
@@ -124,11 +121,18 @@ def fit_model(
         )
         done &= abs(jnp.log2(remainder.ratios / assumed.ratios)).max() < _SETTLED
         least = jnp.minimum(old.least, band.powers(choice.residual) @ ~bad)
-        return Model(choice, remainder, bad, expected, rough, least, old.rounds + 1, done)
+        shrinkage = _shrinkage(remainder, expected)
+        # If the first round finds white noise about as loud as it assumed, its fit stands.
+        final = choice.precise & (old.rounds == 0) & (remainder.last < 0) & ~(bad | left_out).any()
+        final &= abs(jnp.log2(shrinkage / offer.shrinkage)) < _SETTLED
+        shrinkage = jnp.where(final, offer.shrinkage, shrinkage)
+        return Model(choice, remainder, bad, expected, shrinkage, final, rough, least, old.rounds + 1, done)
 
     no, masses = jnp.array(False), pieces.edges.astype(band.samples.dtype)
-    blank = Choice(likely, features.used, band.samples, band.weights, amplitude, masses)
-    first = Model(blank, white, suspects, amplitude, no, jnp.full_like(amplitude, jnp.inf), jnp.int32(0), no)
+    coefficients = jnp.zeros((len(pieces) + len(features), size.degree + 1), masses.dtype)
+    blank = Choice(likely, features.used, band.samples, band.weights, amplitude, masses, coefficients, no)
+    endless = jnp.full_like(amplitude, jnp.inf)
+    first = Model(blank, white, suspects, amplitude, amplitude, no, no, endless, jnp.int32(0), no)
     return jax.lax.while_loop(lambda model: ~model.done & (model.rounds < _ROUNDS), next_round, first)
 
 

@@ -41,7 +41,7 @@ class Newton(eqx.Module):
         signals = fit.shapes(fit.solution.coefficients) * design.waves[None]
         rates = jnp.concatenate([-1j * nu * signals, -(nu**2) * signals], axis=1)  # of the fitted samples
         weighted = rates.conj() * weights
-        self.followers = times(times(weighted, design.matrix.T), fit.solution.root).conj()
+        self.followers = times(times(weighted, design.squares.matrix.T), fit.solution.root).conj()
         whole, spanned = _real_gram(weighted.conj(), rates), _real_gram(self.followers, self.followers)
         # A step of one stride is thought as likely as the noise, which damps those that the fit leaves free.
         damping = scale / _strides(design.nodes).T.ravel() ** 2 + 1e4 * epsilon(nu) * jnp.diag(whole)

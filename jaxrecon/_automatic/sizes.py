@@ -12,7 +12,7 @@ _SPARE_NODES = 8  # beyond the edges that are asked for
 _COLUMNS_PER_NODE, _COLUMNS_PER_EDGE = 4, 9  # on average; at most
 _SHORT, _LONG = 256, 8192  # samples, below which any pool is quick, and beyond which memory is dear
 # The nodes and columns that a few edges need, in noise and then without: with all offers, and once pruned.
-_POOLS, _STEPS = ((16, 48), (20, 72), (24, 120)), ((8, 20), (12, 32), (16, 88))
+_POOLS, _STEPS = ((12, 28), (24, 60), (28, 120)), ((8, 20), (12, 32), (16, 88))
 _SHORT_POOL, _SHORT_STEP = (16, 56), (12, 40)
 
 

@@ -14,11 +14,15 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Inexact
 
-from .tracing import pinned
+from .batching import in_blocks
+from .tracing import on_cpu, pinned
 
 Shape = Literal["upper", "lower", "full"]
 _TRANSPOSED: dict[Shape, Shape] = {"upper": "lower", "lower": "upper", "full": "full"}
 _QR_ROWS = 2048
+# The most that OpenBLAS does on one thread: entries to substitute for, and rows of a Cholesky factor.
+_UNSHARED_ENTRIES, _UNSHARED_ROWS = 511, 63
+SMALL = 2 * _UNSHARED_ROWS  # rows, up to which more threads cost more than they give
 
 
 def _singly(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -93,6 +97,28 @@ def _cholesky_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     lower = cholesky(*primals)
     inner = solve(lower.conj(), solve(lower, tangents[0].T, "lower").T, "lower")
     return lower, lower @ (jnp.tril(inner) - jnp.diag(jnp.diag(inner)) / 2)
+
+
+def inverse_root(a: Inexact[Array, "k k"]) -> Inexact[Array, "k k"]:
+    """The upper triangular W with W Wᴴ = a⁻¹.
+
+    A CPU takes a `SMALL` matrix in parts that leave OpenBLAS's threads asleep. Once woken they spin for a
+    tenth of a second, and nothing inside `jit` can hold them back.
+    """
+    size, identity = len(a), jnp.eye(len(a), dtype=a.dtype)
+    if size > SMALL or not on_cpu():
+        return solve(cholesky(a), identity, "lower").conj()
+
+    def in_parts(lower: Array, z: Array) -> Array:
+        return in_blocks(lambda rows: solve(lower, rows, "lower"), z, _UNSHARED_ENTRIES // len(lower))
+
+    if size <= _UNSHARED_ROWS:
+        return in_parts(cholesky(a), identity).conj()
+    half = size // 2
+    first = cholesky(a[:half, :half])
+    below = in_parts(first.conj(), a[half:, :half])
+    second = cholesky(a[half:, half:] - below @ below.conj().T)
+    return in_parts(jnp.block([[first, jnp.zeros_like(below.T)], [below, second]]), identity).conj()
 
 
 @jax.custom_jvp

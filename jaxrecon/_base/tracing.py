@@ -8,7 +8,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import concrete_or_error
-from jaxtyping import Array, PyTree, Shaped
+from jaxtyping import Array, Bool, PyTree, Shaped
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -51,6 +51,15 @@ def on_cpu() -> bool:
     device = jax.config.values["jax_default_device"]
     platform = jax.default_backend() if device is None else getattr(device, "platform", device)
     return platform == "cpu"
+
+
+@jax.custom_jvp
+def differentiated(tree: PyTree) -> Bool[Array, ""]:
+    """Whether a derivative is taken through any leaf. Inside `jit` that is not yet known to Python."""
+    return jnp.array(False)
+
+
+differentiated.defjvp(lambda primals, tangents: (jnp.array(True), np.zeros((), jax.dtypes.float0)))
 
 
 def stored(values: Shaped[Array, "n *rest"]) -> Shaped[Array, "n *rest"]:

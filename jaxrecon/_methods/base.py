@@ -227,12 +227,16 @@ class FixedMethod(Method, listed=False):
     def result(self, operator: Operator, signal: Signal, layout: Layout) -> Result:
         """Apply this method's operator. The verb puts the method itself back, with `shown`."""
         fit = operator(signal.samples)
+        return self.judged(fit._replace(status=fit.status | operator.status), signal, layout)
+
+    def judged(self, fit: Fit, signal: Signal, layout: Layout) -> Result:
+        """A fit in the caller's units, with its residual and its status."""
         size = jax.lax.stop_gradient(abs(signal.samples).max(axis=-1, keepdims=True))
         misfit, total = (
             power(safe_divide(y, size)) @ signal.sampling.weights for y in (fit.misfit, signal.samples)
         )
         residual = safe_sqrt(safe_divide(misfit, total))
-        status = self.validity() | layout.status | operator.status | fit.status
+        status = self.validity() | layout.status | fit.status
         status |= self.doubts(signal.sampling) | flag(Status.UNEXPLAINED, residual**2 > _MOST)
         status = jnp.broadcast_to(status, residual.shape)
         return Result(layout.present(fit.values), layout.edges, Method(), residual, status, None)

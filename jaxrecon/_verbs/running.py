@@ -15,7 +15,7 @@ from .._problem.padding import LARGE_BATCH
 _T = TypeVar("_T")
 _INTERPRETED, _AT_ONCE = 5120, 1280  # the most samples of one shape to interpret: in all, and in one call
 _POINTS_PER_SAMPLE = 8  # that take about as long
-# Starting a call costs a tenth of the work on a brief signal. Larger groups would leave cores idle at the end.
+# A call costs a fifth as much as a brief signal's work. Larger groups would leave cores idle at the end.
 _GROUP, _BRIEF = 4, 2560  # signals; samples
 
 
