@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from .._base.batching import first_that_fits
+from .._base.batching import quick_if
 from .._base.numerics import safe_divide
 from .._base.tracing import differentiated
 from .._methods.base import Fit, Result, Signal
@@ -30,11 +30,11 @@ def apply(method: Hybrid, model: Model, band: Band, signal: Signal, sizes: Repai
     layout, degrees = signal.layout(signal.edges), model.choice.degrees
     small = (degrees.max() <= _PLAIN.degree) & ((degrees + 1).sum() <= _PLAIN.columns)
     enough = small & (model.remainder.last < 0) & ~model.choice.features[_PLAIN_FEATURES:].any()
-    ways = [
+    return quick_if(
+        enough,
         lambda: _polynomials_alone(method, model, band, signal, layout),
         lambda: _whole_hybrid(method, model, band, signal, layout, sizes),
-    ]
-    return first_that_fits(lambda way: way(), ways, lambda _: enough)
+    )
 
 
 def _polynomials_alone(method: Hybrid, model: Model, band: Band, signal: Signal, layout: Layout) -> Result:
@@ -57,7 +57,7 @@ def _polynomials_alone(method: Hybrid, model: Model, band: Band, signal: Signal,
 
     # The model's fit has no derivatives.
     known = model.final & ~differentiated((signal.samples, sampling, pieces, features))
-    coefficients, misfit = first_that_fits(lambda way: way(), [from_the_model, afresh], lambda _: known)
+    coefficients, misfit = quick_if(known, from_the_model, afresh)
     fit = Fit(basis.evaluate(coefficients, layout.points), misfit)
     return dataclasses.replace(method.judged(fit, signal, layout), method=method)
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._base.batching import quick_if
 from .band import Band
 from .criterion import Evidence
 from .nodes import JUMP, Nodes, Terms
@@ -98,7 +99,8 @@ def next_round(band: Band, shelves: Shelves, size: SearchSize, state: State) -> 
         pool = either(trial, split(nodes, record.suspect, band.m), nodes)
         return Kept(pool, jnp.ones_like(nodes.blur), jnp.zeros_like(band.m)), state.copies
 
-    kept, copies = jax.lax.cond(choosing, with_offers, without)
+    # Under `vmap` a `cond` runs both sides, so the outer test spares the offers once no signal needs them.
+    kept, copies = quick_if(~choosing, without, lambda: jax.lax.cond(choosing, with_offers, without))
     outcome = step_with(kept, band, terms, rules(copies), size)
     changed = outcome.changed | trial | ((kept.nodes.free & (kept.nodes.age > 0)).sum() < nodes.free.sum())
     return State(

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from .._base.batching import first_that_fits
 from .band import Band
@@ -18,7 +18,7 @@ _T = TypeVar("_T")
 
 
 def choose_from(pool: Nodes, band: Band, terms: Terms, rules: Rules, size: SearchSize) -> Kept:
-    """`choose`."""
+    """`choose`. Under `vmap`, a signal that is not choosing comes along, but asks for no room."""
     order, count = _used_first(pool)
     pool, columns = pool[order], (pool.terms + pool.free).sum()
 
@@ -26,7 +26,10 @@ def choose_from(pool: Nodes, band: Band, terms: Terms, rules: Rules, size: Searc
         kept = choose(Design(band, terms, pool[: shape[0]], shape[1], helpers=True), rules)
         return Kept(_put_back(kept.nodes, pool), _padded(kept.doubt, len(pool)), kept.unit)
 
-    return first_that_fits(sized, size.pools, lambda shape: (count <= shape[0]) & (columns <= shape[1]))
+    def fits(shape: tuple[int, int]) -> Bool[Array, ""]:
+        return ((count <= shape[0]) & (columns <= shape[1])) | ~rules.choosing
+
+    return first_that_fits(sized, size.pools, fits)
 
 
 def step_with(kept: Kept, band: Band, terms: Terms, rules: Rules, size: SearchSize) -> Outcome:

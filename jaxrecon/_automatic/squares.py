@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._base.batching import first_that_fits
+from .._base.batching import quick_if
 from .._base.linalg import SMALL, inverse_root, substitute, triangle
 from .._base.numerics import epsilon, gram, power, rescaled
 from .criterion import Solution
@@ -61,8 +61,7 @@ class Squares(eqx.Module):
         quick = self.by_normal_equations(samples)[0]
         inflation = power(quick.root).sum(axis=1) * self.energies  # of each variance, by the other columns
         sound = (inflation < epsilon(inflation) ** -_LOST_DIGITS).all()
-        ways = [lambda: quick, lambda: self.by_qr(samples)]
-        return first_that_fits(lambda way: way(), ways, lambda _: sound), sound
+        return quick_if(sound, lambda: quick, lambda: self.by_qr(samples)), sound
 
     def _overlaps(self, rows: Complex[Array, "channels n"]) -> Complex[Array, "channels k"]:
         """The weighted inner product of each column with these."""

@@ -51,6 +51,11 @@ def first_that_fits(
     return jax.lax.switch(_largest_in_batch(index), [functools.partial(function, size) for size in sizes])
 
 
+def quick_if(enough: Bool[Array, ""], quick: Callable[[], _T], general: Callable[[], _T]) -> _T:
+    """`quick()` if that is enough, under `vmap` for the whole batch. `general()` must serve in any case."""
+    return first_that_fits(lambda way: way(), [quick, general], lambda _: enough)
+
+
 @custom_vmap
 def _largest_in_batch(value: Int[Array, ""]) -> Int[Array, ""]:
     return value

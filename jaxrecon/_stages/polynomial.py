@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
-from .._base.batching import each, in_blocks, smallest_size
+from .._base.batching import each, in_blocks, quick_if, smallest_size
 from .._base.bessel import spherical_bessel
 from .._base.linalg import qr, solve, substitute
 from .._base.numerics import epsilon, power, quick_turn, rescaled, safe_divide, safe_sqrt, times_real
@@ -131,7 +131,7 @@ class Basis(eqx.Module):
         zeros = jnp.zeros((self.highest + 1, size, len(frequencies)), widths.dtype)
 
         def unless_empty(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
-            return jax.lax.cond(some.max() > 0, of_pieces, lambda _: zeros, some)
+            return quick_if(some.max() <= 0, lambda: zeros, lambda: of_pieces(some))
 
         table = each(unless_empty, groups, groups.shape[:1], zeros.size)
         return table[self.piece // size, self.degree, self.piece % size]
@@ -162,9 +162,9 @@ class Basis(eqx.Module):
         index = self.piece - len(self.pieces)
 
         def mixed() -> Array:
-            return jnp.where((index >= 0)[:, None], of_features()[jnp.maximum(index, 0)], rows)
+            return jnp.where((index >= 0)[:, None], stored(of_features())[jnp.maximum(index, 0)], rows)
 
-        return jax.lax.cond(self.features.used.any(), mixed, lambda: rows)
+        return quick_if(~self.features.used.any(), lambda: rows, mixed)
 
 
 def factor(
