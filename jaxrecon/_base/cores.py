@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
 from .batching import items_at_once
-from .tracing import on_cpu, traced
+from .tracing import at_top_level, on_cpu, traced
 
 _S = TypeVar("_S")
 _T = TypeVar("_T")
@@ -45,9 +45,10 @@ def usable_cores() -> int:
 
 
 def can_share(arguments: PyTree) -> bool:
-    """Whether the work is for a CPU, on values that this process can see."""
+    """Whether the work is for a CPU, on values that this process can see, and outside any `jit`."""
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    return on_cpu() and not traced(arrays) and all(array.is_fully_addressable for array in arrays)
+    visible = not traced(arrays) and all(array.is_fully_addressable for array in arrays)
+    return on_cpu() and visible and at_top_level()
 
 
 def across_cores(run: Callable[[_S], _T], jobs: Sequence[_S], width: int) -> list[_T]:
@@ -61,13 +62,14 @@ def across_cores(run: Callable[[_S], _T], jobs: Sequence[_S], width: int) -> lis
                 stack.enter_context(enter(value))
             return jax.device_get(run(job))
 
-    threads = min(_PER_CORE * usable_cores(), items_at_once(width) - 1, len(jobs) - 1)
-    if threads < 1 or usable_cores() == 1:
+    threads = min(_PER_CORE * usable_cores(), items_at_once(width), len(jobs))
+    if threads == 1 or usable_cores() == 1:
         return [one(job) for job in jobs]
     with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
-        first = run(jobs[0])  # this waits for the compiler, and not for the result
+        # The first call waits for the compiler here, and for its result in the pool.
+        first = pool.submit(jax.device_get, run(jobs[0]))
         others = list(pool.map(one, jobs[1:]))
-        return [jax.device_get(first), *others]
+        return [first.result(), *others]
 
 
 @contextlib.contextmanager

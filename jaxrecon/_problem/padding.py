@@ -7,7 +7,6 @@ from jaxtyping import PyTree
 
 from .._base.compiling import bucket
 from .._base.cores import can_share
-from .._base.tracing import at_top_level
 from .arguments import Arguments
 
 _LEAST_SAMPLES, _LEAST_POINTS = 160, 640
@@ -16,7 +15,7 @@ LARGE_BATCH = 32  # signals, from which the padding would cost more than a compi
 
 def worth_padding(arguments: Arguments, others: PyTree = None) -> bool:
     """Whether the call is a small one for a CPU, and no part of a program that the caller compiles."""
-    return math.prod(arguments.batch) < LARGE_BATCH and can_share((arguments, others)) and at_top_level()
+    return math.prod(arguments.batch) < LARGE_BATCH and can_share((arguments, others))
 
 
 def padded(arguments: Arguments) -> Arguments:

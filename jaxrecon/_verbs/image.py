@@ -16,7 +16,7 @@ from .._base.compiling import quick_jit
 from .._base.cores import can_share
 from .._base.numerics import power, safe_divide, safe_sqrt
 from .._base.status import Status, report
-from .._base.tracing import at_top_level, pinned
+from .._base.tracing import pinned
 from .._image.arguments import ImageArguments, gather_image, image_culprits
 from .._image.diagnosis import MESSAGES, edge_map, misfit_doubts, pattern_doubts
 from .._image.grid import Grid
@@ -100,7 +100,7 @@ def reconstruct_image(
     dtype = jnp.result_type(arguments.fov)
     cast = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, method)
     call = arguments, with_traced_counts(cast), grid, on_lattice, channel_axis, bool(real)
-    alone = can_share(call) and at_top_level()
+    alone = can_share(call)
     image = (_run.soonest(_share(arguments, grid, on_lattice), *call) if alone else _run)(*call)
     if throw:
         culprits = image_culprits(arguments, image.status, np.ndim(samples))

@@ -1,10 +1,11 @@
-"""`one_by_one` changes how `vmap` works, and not what comes of it."""
+"""`one_by_one` and `quick_if` change how `vmap` works, and not what comes of it."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrecon._base.batching import one_by_one
+from jaxrecon._base.batching import one_by_one, quick_if
+from jaxrecon._base.tracing import differentiated
 
 from ..common import close
 
@@ -32,3 +33,18 @@ def test_derivatives_pass_through_on_either_side_of_vmap():
     slope = jax.grad(lambda scale: jax.vmap(value, (0, None))(rows, scale).sum())
     close(slope(2.0), (rows * np.cos(2 * rows)).sum(), 1e-13)
     close(jax.grad(slope)(2.0), -(rows**2 * np.sin(2 * rows)).sum(), 1e-13)
+
+
+def test_a_batch_takes_the_quick_way_only_if_all_can():
+    way = jax.vmap(lambda enough: quick_if(enough, lambda: 0, lambda: 1))
+    assert way(np.array([True, True])).tolist() == [0, 0]
+    assert way(np.array([True, False])).tolist() == [1, 1]
+
+
+def test_a_quick_way_with_no_derivative_is_left_when_one_is_taken():
+    @jax.jit
+    def cube(x):
+        return quick_if(~differentiated(x), lambda: jax.lax.stop_gradient(x**3), lambda: x**3)
+
+    assert not jax.jit(differentiated)(2.0)
+    assert [cube(2.0), jax.grad(cube)(2.0), jax.jit(jax.grad(jax.grad(cube)))(2.0)] == [8, 12, 12]

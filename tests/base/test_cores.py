@@ -26,13 +26,13 @@ def test_overlapping_calls_give_blas_its_threads_back():
     first_in, second_in, first_out = threading.Event(), threading.Event(), threading.Event()
 
     def call(arrived, leave):
-        def run(index):
-            if index != (0,):
+        def run(job):
+            if job:
                 arrived.set()
                 assert leave.wait(10)
             return np.array(max(blas_threads()))
 
-        return cores.across_cores(run, (3,), 1)
+        return cores.across_cores(run, range(3), 1)
 
     with ThreadPoolExecutor(1) as pool:  # threadpoolctl lets only one living thread set limits
         pool.submit(threadpool_limits, 2, "blas")
@@ -40,12 +40,12 @@ def test_overlapping_calls_give_blas_its_threads_back():
         first = pool.submit(call, first_in, second_in)
         assert first_in.wait(10)
         second = pool.submit(call, second_in, first_out)
-        during = first.result()[1:].tolist()
+        during = first.result()
         first_out.set()
         second.result()
     after = blas_threads()
     threadpool_limits(1, "blas")  # as conftest.py has it
-    assert (during, after) == ([1, 1], {2})
+    assert (during, after) == ([1, 1, 1], {2})
 
 
 @pytest.mark.usefixtures("_two_cores")
@@ -60,11 +60,11 @@ def test_the_workers_inherit_the_context():
         return np.zeros(())
 
     with jax.default_device(device), jax.debug_nans(True), jax.disable_jit(), jax.enable_x64(False):
-        cores.across_cores(run, (4,), 1)
+        cores.across_cores(run, range(4), 1)
     assert seen == [(device, True, True, False)] * 4
 
 
 def test_one_allowed_core_means_no_workers(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {5}, raising=False)
     here = threading.current_thread()
-    assert cores.across_cores(lambda _: np.array(threading.current_thread() is here), (6,), 1).all()
+    assert cores.across_cores(lambda _: threading.current_thread() is here, range(6), 1) == [True] * 6

@@ -21,6 +21,13 @@ def least_squares(a):
     )
 
 
+@pytest.mark.parametrize("size", [1, 30, 77, 130])
+def test_the_inverse_root_in_however_many_parts(size):
+    rows = np.random.default_rng(size).normal(size=(size, 2 * size, 2)) @ [1, 1j]
+    matrix = rows @ rows.conj().T
+    close(jax.jit(linalg.inverse_root)(matrix), np.linalg.inv(np.linalg.cholesky(matrix)).conj().T, 1e-13)
+
+
 def test_the_guard_holds_for_cpu_work_on_a_host_with_a_gpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     traced = jax.jit(jax.vmap(jax.vmap(least_squares))).trace(np.stack([MATRICES] * 2))
