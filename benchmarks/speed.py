@@ -127,12 +127,15 @@ def automatic() -> None:
     while np.linalg.norm(solve(steps) - limit) > 1e-4 * np.linalg.norm(limit):
         steps = round(1.15 * steps)
     theirs = {f"SigPy total variation, to 1e-04 of its limit: {steps} steps": functools.partial(solve, steps)}
-    ours = {
-        f"reconstruct, {name}": functools.partial(reconstruct, k, y, x, throw=False)
-        for name, y in {"40 dB": samples, "clean": clean}.items()
+    calls = {
+        "reconstruct": lambda y: reconstruct(k, y, x, throw=False),
+        "under jit(vmap(...))": jax.jit(jax.vmap(lambda y: reconstruct(k, y, x))),
     }
-    mapped = jax.jit(jax.vmap(lambda y: reconstruct(k, y, x)))
-    ours["under jit(vmap(...)), 40 dB"] = functools.partial(mapped, samples)
+    ours = {
+        f"{way}, {name}": functools.partial(call, y)
+        for name, y in {"40 dB": samples, "clean": clean}.items()
+        for way, call in calls.items()
+    }
     times = race(ours | theirs, repeats=5)
     times |= {name: times[name] / len(samples) for name in ours}
     rows = [[name, _ms(t), f"{t / times['reconstruct, 40 dB']:.1f}"] for name, t in times.items()]
