@@ -4,9 +4,9 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Bool, Complex
 
-from .._base.batching import quick_if
+from .._base.batching import first_that_fits
 from .._base.numerics import safe_divide
 from .._base.tracing import differentiated
 from .._methods.base import Fit, Result, Signal
@@ -21,45 +21,48 @@ from .band import Band
 from .filters import choose_filter
 from .model import Model
 
-_PLAIN, _PLAIN_FEATURES = PolynomialSize(20, 56), 8  # enough for most noisy signals
+# The polynomials that most noisy signals need, and most clean ones; and the features of either.
+_NOISY, _CLEAN, _FEATURES = PolynomialSize(20, 56), PolynomialSize(28, 104), 8
 
 
 def apply(method: Hybrid, model: Model, band: Band, signal: Signal, sizes: RepairedSizes) -> Result:
     """The result of `method`, whose filter is still to be chosen."""
-    signal = dataclasses.replace(signal, sampling=method.adjusted(signal.sampling))
+    sampling = method.adjusted(signal.sampling)
+    signal = dataclasses.replace(signal, sampling=sampling)
     layout, degrees = signal.layout(signal.edges), model.choice.degrees
-    small = (degrees.max() <= _PLAIN.degree) & ((degrees + 1).sum() <= _PLAIN.columns)
-    enough = small & (model.remainder.last < 0) & ~model.choice.features[_PLAIN_FEATURES:].any()
-    return quick_if(
-        enough,
-        lambda: _polynomials_alone(method, model, band, signal, layout),
-        lambda: _whole_hybrid(method, model, band, signal, layout, sizes),
-    )
+    features = Features.of(method.features, sampling.m).leading(_FEATURES)
 
+    def result(basis: Basis, coefficients: Complex[Array, " k"], misfit: Complex[Array, " n"]) -> Result:
+        fit = Fit(basis.evaluate(coefficients, layout.points), misfit)
+        return dataclasses.replace(method.judged(fit, signal, layout), method=method)
 
-def _polynomials_alone(method: Hybrid, model: Model, band: Band, signal: Signal, layout: Layout) -> Result:
-    """With no remainder, the frame and the filter would add nothing."""
-    sampling, pieces, degrees = signal.sampling, layout.pieces, model.choice.degrees
-    features = Features.of(method.features, sampling.m).leading(_PLAIN_FEATURES)
-    basis = Basis(pieces, degrees, _PLAIN, features)
-
-    def from_the_model() -> tuple[Complex[Array, " k"], Complex[Array, " n"]]:
+    def from_the_model() -> Result:
+        basis = Basis(layout.pieces, degrees, _NOISY, features)
         coefficients = model.choice.coefficients[basis.piece, basis.degree] * basis.used
         misfit = jnp.zeros_like(signal.samples).at[band.order].set(model.choice.residual[0])
-        return band.sizes[0] * coefficients, band.sizes[0] * misfit
+        return result(basis, band.sizes[0] * coefficients, band.sizes[0] * misfit)
 
-    def afresh() -> tuple[Complex[Array, " k"], Complex[Array, " n"]]:
+    def polynomials_alone() -> Result:
         fit = PolynomialFit(
-            sampling, sampling.weights, pieces, _PLAIN, degrees, None, features, method.shrinkage
+            sampling, sampling.weights, layout.pieces, _CLEAN, degrees, None, features, method.shrinkage
         )
         coefficients = fit.solve(signal.samples)
-        return coefficients, signal.samples - coefficients @ fit.transforms
+        return result(fit.basis, coefficients, signal.samples - coefficients @ fit.transforms)
+
+    def whole_hybrid() -> Result:
+        return _whole_hybrid(method, model, band, signal, layout, sizes)
 
     # The model's fit has no derivatives.
-    known = model.final & ~differentiated((signal.samples, sampling, pieces, features))
-    coefficients, misfit = quick_if(known, from_the_model, afresh)
-    fit = Fit(basis.evaluate(coefficients, layout.points), misfit)
-    return dataclasses.replace(method.judged(fit, signal, layout), method=method)
+    known = model.final & ~differentiated((signal.samples, sampling, layout.pieces, features))
+    enough = {from_the_model: known & _is_within(model, _NOISY), polynomials_alone: _is_within(model, _CLEAN)}
+    return first_that_fits(lambda way: way(), [*enough, whole_hybrid], lambda way: enough[way])
+
+
+def _is_within(model: Model, size: PolynomialSize) -> Bool[Array, ""]:
+    """Whether so many polynomials hold the signal. With no remainder, frame and filter would add nothing."""
+    degrees = model.choice.degrees
+    small = (degrees.max() <= size.degree) & ((degrees + 1).sum() <= size.columns)
+    return small & (model.remainder.last < 0) & ~model.choice.features[_FEATURES:].any()
 
 
 def _whole_hybrid(
