@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxrecon._base.compiling import QuickJit
 from jaxrecon._base.interpreter.program import Program
-from jaxrecon._base.linalg import cholesky, solve
+from jaxrecon._base.linalg import cholesky, qr, solve
 
 from ..common import close
 
@@ -23,7 +23,7 @@ def halved(x):
 
 PROGRAMS = {
     "arithmetic": lambda a, i: (a**3, abs(a) ** 0.3, 1 / a, lax.rsqrt(a), a % 0.7, jnp.clip(a, -1, 0.5)),
-    "whole numbers": lambda a, i: (i // 2, i % 4, lax.div(i, 2), lax.rem(i, 4), ~i & 6, jnp.sign(i)),
+    "whole numbers": lambda a, i: (i // 2, i % 4, lax.div(i, 2), lax.rem(i, 4), ~i & 6 ^ 3, jnp.sign(i)),
     "rounding": lambda a, i: (jnp.round(i / 2), lax.round(i / 2), (a * 1e12).astype(jnp.int32), jnp.ceil(a)),
     "not finite": lambda a, i: (jnp.log(a).astype(int), jnp.log(a).max(0), lax.complex(a, a / 0)),
     "complex": lambda a, i: (jnp.fft.ifft2(jnp.fft.fft(a + 1j)).conj(), abs(a + 1j), jnp.fft.rfft(a)),
@@ -68,6 +68,14 @@ PROGRAMS = {
     "scan": lambda a, i: lax.scan(lambda c, row: (c + row, c * row), a[0], a, reverse=True),
     "loops": lambda a, i: (halved(a), jax.vmap(halved)(a)),
     "solves": lambda a, i: solve(cholesky(a @ a.T), a.T, "lower"),
+    "pivots": lambda a, i: (lax.linalg.lu(a), lax.linalg.lu(a.T + 1j), solve(a[:, 1:], a.T + 1j, "full")),
+    "orthogonal": lambda a, i: (qr(a.T), qr(a.T + 1j), jnp.linalg.qr(a), jnp.linalg.qr(a.T, "complete")),
+    "failed solves": lambda a, i: (cholesky(-a @ a.T), solve(jnp.diag(i * 1.0), i * 1.0, "upper")),
+    "other solves": lambda a, i: (
+        lax.linalg.triangular_solve(a[:, 1:] + 1j, a + 0j, left_side=True, conjugate_a=True),
+        lax.linalg.triangular_solve(a[:, 1:], a.T),
+        lax.linalg.cholesky(jnp.stack([a @ a.T] * 2)),
+    ),
     "random": lambda a, i: jax.random.normal(jax.random.key(i[0]), (3,)),
 }
 
@@ -78,6 +86,21 @@ def test_the_values_and_types_are_those_of_xla(name):
     found = Program(jax.make_jaxpr(PROGRAMS[name])(A, INDEX))(A, INDEX)
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14, strict=True)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+def test_linear_algebra_keeps_its_type_and_compiles_nothing(dtype, caplog):
+    def identities(a):
+        square, q = a @ a.T, qr(a.T)[0]
+        return solve(square, square, "full"), solve(lower := cholesky(square), lower.T, "lower"), q.T @ q
+
+    a = A.astype(dtype)
+    program = Program(jax.make_jaxpr(identities)(a))
+    with jax.log_compiles():
+        found = program(a)
+    assert not caplog.records
+    for matrix in found:
+        np.testing.assert_allclose(matrix, np.eye(4, dtype=dtype), atol=1e-4, strict=True)
 
 
 def test_a_shape_is_compiled_once_it_has_had_its_share(caplog):

@@ -122,7 +122,7 @@ def _needed(steps: list[_Step], outputs: list[int]) -> list[_Step]:
 
 
 def _by_jax(equation: JaxprEqn) -> Callable[..., Any]:
-    """What has no rule, such as LAPACK's part or a primitive of a later JAX, is compiled on its own."""
+    """What has no rule, such as random numbers or a primitive of a later JAX, is compiled on its own."""
     return lambda *inputs: jax.device_get(equation.primitive.bind(*inputs, **equation.params))
 
 

@@ -12,12 +12,13 @@ import scipy.fft
 from jax.extend.core import JaxprEqn
 
 from .indexing import dynamic_slice, gather, scatter
+from .lapack import lapack_rule
 
 Function = Callable[..., Any]
 
 # On single numbers Python's operators are ten times as quick as NumPy's functions.
 _ELEMENTWISE: dict[str, Function] = {
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "pow")},
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "pow", "xor")},
     **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tanh", "exp", "exp2", "expm1", "log", "log1p")},
     **{name: getattr(np, name) for name in ("sqrt", "square", "sign", "floor", "ceil", "conj")},
@@ -81,6 +82,8 @@ def rule_for(equation: JaxprEqn) -> Function | None:
             return lambda x: (x[order := np.argsort(-x, kind="stable")[: p["k"]]], order.astype(np.int32))
         case "dot_general":
             return _product(inputs[0].shape, inputs[1].shape, out, p["dimension_numbers"])
+        case "cholesky" | "lu" | "qr" | "triangular_solve":
+            return lapack_rule(name, p, inputs[0])
         case "fft" if p["fft_type"] in (jax.lax.FftType.FFT, jax.lax.FftType.IFFT):
             transform = scipy.fft.fftn if p["fft_type"] == jax.lax.FftType.FFT else scipy.fft.ifftn
             return functools.partial(transform, axes=range(-len(p["fft_lengths"]), 0))
