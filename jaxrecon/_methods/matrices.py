@@ -24,7 +24,7 @@ from .._stages.filter import PointFilters
 from .._stages.frame import DenseFrame
 from .._stages.series import filtered_waves, fold
 
-_CPU_BLOCK = 256  # signals whose temporaries fit the last-level cache
+_CPU_BLOCK = 512  # signals whose temporaries fit the last-level cache
 
 
 class LinearMap(eqx.Module):
