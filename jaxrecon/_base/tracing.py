@@ -59,7 +59,9 @@ def differentiated(tree: PyTree) -> Bool[Array, ""]:
     return jnp.array(False)
 
 
-differentiated.defjvp(lambda primals, tangents: (jnp.array(True), np.zeros((), jax.dtypes.float0)))
+@differentiated.defjvp
+def _differentiated_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Any]:
+    return jnp.array(True), np.zeros((), jax.dtypes.float0)
 
 
 def stored(values: Shaped[Array, "n *rest"]) -> Shaped[Array, "n *rest"]:
