@@ -109,7 +109,17 @@ def _stored(dataset: Any, label: str) -> Stored:
             return unpacked(block[fields[0]]) + 1j * unpacked(block[fields[1]])
         return block if text else unpacked(block)
 
-    return Stored(label, dataset.shape, read)
+    return Stored(label, dataset.shape, read, _unit(dataset))
+
+
+def _unit(dataset: Any) -> str | None:
+    """The text of the attribute "units", as netCDF and NeXus have it, or of "unit"."""
+    name = next((name for name in dataset.attrs if name.casefold() in ("units", "unit")), None)
+    if name is None or np.size(dataset.attrs[name]) != 1:
+        return None
+    text = np.asarray(dataset.attrs[name]).item()
+    text = text.decode(errors="replace") if isinstance(text, bytes) else text
+    return text.strip() if isinstance(text, str) else None
 
 
 def _attribute(dataset: Any, name: str, label: str) -> np.float64 | None:

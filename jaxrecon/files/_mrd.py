@@ -98,24 +98,32 @@ class _Readouts:
             return None
         return (modes * np.sqrt(variances.mean() / variances) @ modes.conj().T).astype(np.complex64)
 
-    def images(self) -> tuple[dict[str, int], list[Int[np.ndarray, " r"]]]:
-        """The batch's axes with their sizes, and the readouts of each of its images."""
+    def images(self) -> tuple[dict[str, int], list[Int[np.ndarray, " r"]], list[str]]:
+        """The batch's axes with their sizes, the readouts of each of its images, and notes on them."""
         counters = np.stack([self.heads["idx"][name][self.imaging] for name in _COUNTERS], axis=1)
         keys, image, counts = np.unique(counters, axis=0, return_inverse=True, return_counts=True)
         axes = {
             name: n for name, column in zip(_COUNTERS, keys.T, strict=True) if (n := len(set(column))) > 1
         }
         members = np.split(self.imaging[np.argsort(image.ravel(), kind="stable")], np.cumsum(counts)[:-1])
-        return axes if math.prod(axes.values()) == len(keys) else {"slice": len(keys)}, members
+        if math.prod(axes.values()) == len(keys):
+            return axes, members, []
+        note = (
+            f"Some combinations of {' and '.join(axes)} are missing, so the {len(keys)} images are stacked "
+            "as slices, in that order, and do not lie where the stack puts them."
+        )
+        return {"slice": len(keys)}, members, [note]
 
 
 def open_mrd(path: Path, group: Any, units: str | None) -> Scan:
     """`group` holds the datasets `xml` and `data`. `units` are those of the trajectory, if they are known."""
     readouts = _Readouts(path, group)
-    encoding, (axes, members), whitening = readouts.encoding, readouts.images(), readouts.whitening()
+    encoding, whitening = readouts.encoding, readouts.whitening()
+    axes, members, batch_notes = readouts.images()
     batch = tuple(axes.values())
     check_extent(path, batch, readouts.channels, (1,))
     to_cycles, offset, notes = _frequency_map(readouts, *readouts.read(members[0]), units)
+    notes += batch_notes
     notes += ["The channels were whitened by the noise scans."] * (whitening is not None)
     notes += [f"{readouts.left_out} readouts of another encoding were left out."] * bool(readouts.left_out)
 

@@ -87,7 +87,7 @@ def open_samples(
             for part in arrays[1 : len(names)]
         ]
         w = None if weights is None else vector(arrays[-1], MAX_FREQUENCIES)
-        titles = [source.title(name) if isinstance(source, Table) else name for name in names]
+        titles = [_title(source, name, array) for name, array in zip(names, arrays, strict=False)]
         stated = source.options if isinstance(source, Table) else None
         polar = Polar.of(path, titles[1:], stated, magnitude, phase)
         unit = stated.unit if stated else frequency_unit(titles[0])
@@ -123,6 +123,13 @@ def _names(source: Table | Archive, frequencies: str, samples: str | Sequence[st
             "`samples` must be one name, or two for the real and imaginary parts, and no name twice."
         )
     return names
+
+
+def _title(source: Table | Archive, name: str, array: Stored) -> str:
+    """A column's header, or an array's name and unit in the same form."""
+    if isinstance(source, Table):
+        return source.title(name)
+    return f"{name} ({array.unit})" if array.unit else name
 
 
 def _arrays(source: Table | Archive, names: Sequence[str]) -> list[Stored]:

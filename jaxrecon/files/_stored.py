@@ -17,6 +17,7 @@ class Stored:
     label: str
     shape: tuple[int, ...]
     read: Callable[[tuple[slice, ...]], np.ndarray]  # takes one slice per axis
+    unit: str | None = None  # as the file states it
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         """Some of the first axis."""
@@ -64,7 +65,7 @@ class Stored:
 
     def transposed(self) -> "Stored":
         """With its axes in reverse order."""
-        return Stored(self.label, self.shape[::-1], lambda index: self.read(index[::-1]).T)
+        return Stored(self.label, self.shape[::-1], lambda index: self.read(index[::-1]).T, self.unit)
 
 
 @dataclasses.dataclass(frozen=True)

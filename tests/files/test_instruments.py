@@ -130,6 +130,25 @@ def test_packed_integer_pairs(hdf5):
     close(read(hdf5), np.arange(7) * (0.5 - 0.5j), 0)
 
 
+@pytest.mark.parametrize("text", [str, np.bytes_, lambda unit: [unit]])
+def test_units_in_attributes_count_as_those_in_a_header(hdf5, text):
+    hdf5["magnitude"], hdf5["phase"] = 20.0 * np.arange(7), 90.0 * np.arange(7)
+    for name, unit in {"frequencies": "GHz", "magnitude": "dB", "phase": "degrees"}.items():
+        hdf5[name].attrs["units"] = text(unit)
+    path = hdf5.filename
+    hdf5.close()
+    data = files.read_samples(path)
+    close(data.samples / 10j ** np.arange(7), 1, 1e-14)
+    assert data.unit == "GHz"
+
+
+@pytest.mark.parametrize("unit", ["V", "", 3.0, ["dB", "deg"], h5py.Empty("f")])
+def test_other_units_leave_the_parts_as_they_are(hdf5, unit):
+    hdf5["real"], hdf5["imag"] = np.arange(7.0), np.ones(7)
+    hdf5["real"].attrs["units"] = hdf5["imag"].attrs["Unit"] = unit
+    close(read(hdf5), np.arange(7) + 1j, 0)
+
+
 @pytest.mark.parametrize("target", ["/outside/secret", "step/secret"])
 def test_no_soft_link_leads_to_another_file(hdf5, tmp_path, target):
     with h5py.File(tmp_path / "b.h5", "w") as other:

@@ -56,6 +56,16 @@ def test_slices_and_contrasts_are_a_batch_and_averages_are_not(tmp_path):
     scan = read_scan(write_mrd(tmp_path / "a.h5", readouts))
     assert scan.batch == (3, 2)
     check(scan, (2, 1), [13], 512)
+    assert not scan.notes
+
+
+def test_counters_with_gaps_give_one_stack_and_a_note(tmp_path):
+    taken = [(1, 0), (0, 1), (0, 0)]
+    readouts = [r for s, c in taken for r in lines((1 + s + 10 * c) * GRID, slice=s, contrast=c)]
+    scan = read_scan(write_mrd(tmp_path / "a.h5", readouts))
+    assert scan.batch == (3,)
+    check(scan, (1,), [11], 256)
+    assert "slice and contrast are missing" in scan.notes[0]
 
 
 def test_noise_scans_whiten_the_channels_and_their_maps(tmp_path):
