@@ -38,6 +38,7 @@ _LIKELY_CYCLES = 4.0  # beyond these, the first round leaves it to the second
 _SHOWN, _MARGIN = 0.7, 2.0  # and it adds this share of the degree that the nodes show, and so many more
 _NEARLY_EXACT, _FURTHER = 1e-8, 4  # a misfit, next to a peak of 1, that so many more degrees take away
 _SLACK = 1e-6  # cells by which the search may misplace an edge in exact samples
+_UNSEEN_TWIN = 4e-6  # of the remainder's peak power: the finest that polynomials follow a one-sided band
 _DAMPEST = 4.0  # the ridge on the modes just above the remainder's last shelf
 
 
@@ -121,7 +122,7 @@ def fit_model(
         )
         done &= abs(jnp.log2(remainder.ratios / assumed.ratios)).max() < _SETTLED
         least = jnp.minimum(old.least, band.powers(choice.residual) @ ~bad)
-        shrinkage = _shrinkage(remainder, expected)
+        shrinkage = _shrinkage(remainder, expected / _restraint(remainder, found.sampling.one_sided))
         # If the first round finds white noise about as loud as it assumed, its fit stands.
         final = choice.precise & (old.rounds == 0) & (remainder.last < 0) & ~(bad | left_out).any()
         final &= abs(jnp.log2(shrinkage / offer.shrinkage)) < _SETTLED
@@ -151,6 +152,14 @@ def _wariness(found: Found) -> tuple[Float[Array, ""], Float[Array, ""]]:
 
 def _shrinkage(remainder: Remainder, amplitude: Float[Array, ""]) -> Float[Array, ""]:
     return rounded(jnp.sqrt(remainder.variance) / amplitude)
+
+
+def _restraint(remainder: Remainder, one_sided: Bool[Array, ""]) -> Float[Array, ""]:
+    """How much narrower the pieces' prior must be, for a remainder of which only one side is seen.
+
+    Polynomials that match the faintest jumps can swing widely, and such a remainder undoes only half of that.
+    """
+    return jnp.sqrt(jnp.maximum(_UNSEEN_TWIN * remainder.ratios.max() * one_sided, 1))
 
 
 def _degrees_on_offer(

@@ -14,6 +14,7 @@ _SAMPLES_PER_NODE = 5.5  # a step to each half cycle of a wave can have as few
 _SOFT_NODE = 1.5  # a blur is a third number, beside the place and the height
 _SMALL = 0.3  # of the largest jump. A smaller one does little harm, and does not count
 _PROOF = 1e-4  # a misfit, next to a peak of 1, that no rough fit gets down to
+_CLOSE = 1e-2  # above this misfit, small and soft nodes only patch a rough fit, and count as steps
 _SAMPLES_PER_STEP = 4.0  # twice its two numbers
 _BOX = 2  # steps. It takes three to mimic a cycle of a wave
 
@@ -23,7 +24,7 @@ def saturated(nodes: Nodes, found: Standing) -> Bool[Array, ""]:
     independent, weights = found.weighting.independent, found.weighting.weights
     count = _large(nodes, found) @ jnp.where(nodes.sharp, 1, _SOFT_NODE).astype(independent.dtype)
     spare = (weights > 0).sum() - (nodes.terms + nodes.free).sum()
-    proven = (weights.max() * _PROOF**2 > 1) & (spare > 1)
+    proven = _fits_within(_PROOF, found) & (spare > 1)
     return (_SAMPLES_PER_NODE * count >= independent) & (independent <= FEW) & ~proven
 
 
@@ -35,7 +36,8 @@ def arbitrary(nodes: Nodes, band: Band, found: Standing) -> Bool[Array, ""]:
     """
     large = _large(nodes, found)
     steps, others = ((large & kind).sum(dtype=band.m.dtype) for kind in (nodes.sharp, ~nodes.sharp))
-    few = (steps > others) & (_SAMPLES_PER_STEP * steps <= found.weighting.independent)
+    counted = jnp.where(_fits_within(_CLOSE, found), steps, nodes.free.sum(dtype=steps.dtype))
+    few = (steps > others) & (_SAMPLES_PER_STEP * counted <= found.weighting.independent)
     box = (steps <= _BOX) & (others == 0)
     claimed = power(found.outcome.findings.jump).mean(axis=1) @ (nodes.free * jnp.exp(-2 * nodes.blur))
     return (
@@ -43,6 +45,10 @@ def arbitrary(nodes: Nodes, band: Band, found: Standing) -> Bool[Array, ""]:
         & (band.count <= FEW + 1)
         & ~(few & (box | (claimed <= _power_of_jumps(band))))
     )
+
+
+def _fits_within(misfit: float, found: Standing) -> Bool[Array, ""]:
+    return found.weighting.weights.max() * misfit**2 > 1
 
 
 def _power_of_jumps(band: Band) -> Float[Array, ""]:

@@ -56,6 +56,16 @@ def test_a_wave_from_few_samples_does_not_become_a_staircase(m, rate):
     assert error(run(k, y)[0], f(X)) < 1.1 * error(plain(k, y), f(X))
 
 
+def test_nine_samples_of_a_rough_signal_seldom_get_false_steps():
+    k, modes, ratios = sampling.jittered(4, seed=1), np.arange(1, 13), []
+    for seed in range(100):
+        series = noise(len(modes), seed) / modes
+        f = Piecewise([lambda x, a=series: (np.exp(2j * np.pi * np.multiply.outer(x, modes)) @ a).real])
+        y = f.samples(k)
+        ratios.append(error(run(k, y)[0], f(X)) / error(plain(k, y), f(X)))
+    assert np.quantile(ratios, 0.92) < 1.1
+
+
 def test_given_edges_are_used_however_few_the_samples():
     k = sampling.jittered(4, seed=3)
     y = examples.add_noise(F.samples(k), 50)
@@ -71,6 +81,21 @@ def test_a_domain_that_is_too_wide_is_left_empty():
 def test_curved_pieces_from_one_side_are_reported_whatever_their_phase():
     f, k = Piecewise([lambda x: np.sin(9 * x), lambda x: 2 + np.cos(13 * x)], [0.44]), np.arange(129.0)
     assert run(k, np.exp(0.9j) * f.samples(k))[0].status & Status.ONE_SIDED
+
+
+def test_curved_pieces_from_one_side_do_not_swing_however_clean_the_samples():
+    k, ratios = np.arange(65.0), []
+    for a, b, c in np.random.default_rng(0).uniform(2, 10, (30, 3)):
+        pieces = [
+            lambda x, a=a: np.sin(a * x),
+            lambda x, b=b: 2 + np.cos(b * x),
+            lambda x, c=c: np.sin(c * x),
+        ]
+        f = Piecewise(pieces, [0.24, 0.43])
+        y, truth = 1j * f.samples(k), 1j * f(X)
+        ratios.append(error(run(k, y)[0], truth) / error(plain(k, y), truth))
+    assert np.quantile(ratios, 0.9) < 1
+    assert max(ratios) < 1.5
 
 
 @pytest.mark.parametrize(("low", "high", "level", "bound"), [(1.2, 4.6, 0, 1e-3), (3.5, 15, 0.01, 0.03)])
