@@ -24,7 +24,7 @@ def saturated(nodes: Nodes, found: Standing) -> Bool[Array, ""]:
     independent, weights = found.weighting.independent, found.weighting.weights
     count = _large(nodes, found) @ jnp.where(nodes.sharp, 1, _SOFT_NODE).astype(independent.dtype)
     spare = (weights > 0).sum() - (nodes.terms + nodes.free).sum()
-    proven = _fits_within(_PROOF, found) & (spare > 1)
+    proven = found.weighting.below(_PROOF**2) & (spare > 1)
     return (_SAMPLES_PER_NODE * count >= independent) & (independent <= FEW) & ~proven
 
 
@@ -36,7 +36,7 @@ def arbitrary(nodes: Nodes, band: Band, found: Standing) -> Bool[Array, ""]:
     """
     large = _large(nodes, found)
     steps, others = ((large & kind).sum(dtype=band.m.dtype) for kind in (nodes.sharp, ~nodes.sharp))
-    counted = jnp.where(_fits_within(_CLOSE, found), steps, nodes.free.sum(dtype=steps.dtype))
+    counted = jnp.where(found.weighting.below(_CLOSE**2), steps, nodes.free.sum(dtype=steps.dtype))
     few = (steps > others) & (_SAMPLES_PER_STEP * counted <= found.weighting.independent)
     box = (steps <= _BOX) & (others == 0)
     claimed = power(found.outcome.findings.jump).mean(axis=1) @ (nodes.free * jnp.exp(-2 * nodes.blur))
@@ -45,10 +45,6 @@ def arbitrary(nodes: Nodes, band: Band, found: Standing) -> Bool[Array, ""]:
         & (band.count <= FEW + 1)
         & ~(few & (box | (claimed <= _power_of_jumps(band))))
     )
-
-
-def _fits_within(misfit: float, found: Standing) -> Bool[Array, ""]:
-    return found.weighting.weights.max() * misfit**2 > 1
 
 
 def _power_of_jumps(band: Band) -> Float[Array, ""]:

@@ -32,7 +32,11 @@ class Weighting(eqx.Module):
     @property
     def exact(self) -> Bool[Array, ""]:
         """Whether the residual is not far above rounding."""
-        return self.weights.max() * epsilon(self.weights) ** _EXACT > 1
+        return self.below(epsilon(self.weights) ** _EXACT)
+
+    def below(self, variance: float) -> Bool[Array, ""]:
+        """Whether the residual, where it is quietest, has less than this variance."""
+        return self.weights.max() * variance > 1
 
     @classmethod
     def of(
