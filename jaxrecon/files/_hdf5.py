@@ -114,7 +114,7 @@ def _stored(dataset: Any, label: str) -> Stored:
 
 def _unit(dataset: Any) -> str | None:
     """The text of the attribute "units", as netCDF and NeXus have it, or of "unit"."""
-    name = next((name for name in dataset.attrs if name.casefold() in ("units", "unit")), None)
+    name = next((name for name in dataset.attrs if name.lower() in ("units", "unit")), None)
     if name is None or np.size(dataset.attrs[name]) != 1:
         return None
     text = np.asarray(dataset.attrs[name]).item()

@@ -149,6 +149,12 @@ def test_other_units_leave_the_parts_as_they_are(hdf5, unit):
     close(read(hdf5), np.arange(7) + 1j, 0)
 
 
+def test_an_attribute_whose_name_is_not_utf8_does_no_harm(hdf5):
+    hdf5["samples"] = np.arange(7.0)
+    hdf5["samples"].attrs[b"dur\xe9e"] = 1
+    close(read(hdf5), np.arange(7), 0)
+
+
 @pytest.mark.parametrize("target", ["/outside/secret", "step/secret"])
 def test_no_soft_link_leads_to_another_file(hdf5, tmp_path, target):
     with h5py.File(tmp_path / "b.h5", "w") as other:
