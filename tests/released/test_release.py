@@ -1,4 +1,4 @@
-"""Programs written against release 2a04467 keep working, and what it stored still opens."""
+"""Programs written against any release keep working, and what 2a04467 stored still opens."""
 
 import json
 from pathlib import Path
@@ -16,26 +16,30 @@ from . import record
 from .record import KEPT, K, X, Y
 
 FILES = Path(__file__).parent / "files"
-RELEASED = json.loads((FILES / "surface.json").read_text())
+SURFACES = {
+    release: json.loads((FILES.with_name(folder) / "surface.json").read_text())
+    for release, folder in {"2a04467": "files", "5021fea": "images"}.items()
+}
 EXPECTED = dict(np.load(FILES / "expected.npz"))
 TODAY = record.surface()
 ROUNDING = 1e-10
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_a_name_keeps_its_arguments(name):
-    old, new = RELEASED["names"][name] or [], TODAY["names"][name] or []
+@pytest.mark.parametrize(("release", "name"), [(r, name) for r in SURFACES for name in SURFACES[r]["names"]])
+def test_a_name_keeps_its_arguments(release, name):
+    old, new = SURFACES[release]["names"][name] or [], TODAY["names"][name] or []
     positional = [parameter for parameter in old if parameter[1] == "POSITIONAL_OR_KEYWORD"]
     assert new[: len(positional)] == positional
     assert [parameter for parameter in old if parameter not in new] == []
     assert [parameter for parameter in new if parameter not in old and parameter[2] is None] == []
 
 
-def test_fields_status_bits_and_flags_stay():
-    for name, fields in RELEASED["fields"].items():
+@pytest.mark.parametrize("release", SURFACES)
+def test_fields_status_bits_and_flags_stay(release):
+    for name, fields in SURFACES[release]["fields"].items():
         assert TODAY["fields"][name][: len(fields)] == fields
-    assert RELEASED["status"].items() <= TODAY["status"].items()
-    for name, flags in RELEASED["flags"].items():
+    assert SURFACES[release]["status"].items() <= TODAY["status"].items()
+    for name, flags in SURFACES[release]["flags"].items():
         assert {flag: TODAY["flags"][name][flag] for flag in flags} == flags
 
 
