@@ -1,5 +1,6 @@
 """Images and scores that the benchmarks and the tests share."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxrecon import examples, sampling
 
 from .image_rivals import Problem
 
-SCANS = ("tubes", "brain", "disc", "bottle_radial")
+SCANS = ("tubes", "brain", "disc", "bottle_radial", "brain_coarse", "tubes_bruker")
 
 
 def patterns(m: int) -> dict[str, tuple[Float[np.ndarray, "n 2"], Float[np.ndarray, " n"] | None]]:
@@ -86,11 +87,51 @@ class Doubling:
         self.problem = Problem(k[inner], scan["samples"][:, inner], int(scan["size"]), true)
         self._frequencies, self._samples = k[both].astype(float), scan["samples"][:, both]
         self._weights, self._outer = np.ones(both.sum()) if areas is None else areas[both], ~inner[both]
+        self._rim = radius[inner] >= 0.8 * keep
 
-    def score(self, values: ArrayLike) -> float:
+    @property
+    def noisy(self) -> Problem:
+        """With white noise added, as strong as the outer fifth of the band. `score` then judges denoising."""
+        samples, rng = self.problem.samples, np.random.default_rng(0)
+        level = np.sqrt(np.mean(abs(samples[:, self._rim]) ** 2) / 2)
+        noise = level * (rng.normal(size=samples.shape) + 1j * rng.normal(size=samples.shape))
+        return dataclasses.replace(self.problem, samples=(samples + noise).astype(samples.dtype))
+
+    def score(self, values: ArrayLike, among: Bool[np.ndarray, " n"] | bool = True) -> float:
         """The rms error of the prediction, over the rms of the outer samples. Zero filling scores 1."""
-        errors = abs(predicted(self._frequencies, values) - self._samples) ** 2 @ self._weights
+        errors = abs(predicted(self._frequencies, values) - self._samples) ** 2 @ (self._weights * among)
         return float(np.sqrt(errors.sum() / (abs(self._samples) ** 2 @ (self._weights * self._outer)).sum()))
+
+    def outer_score(self, values: ArrayLike) -> float:
+        """The same for the errors beyond the band alone."""
+        return self.score(values, self._outer)
+
+
+class FaintDiscs:
+    """Five discs, three cells wide, in the level part of a phantom whose band reaches `m`."""
+
+    BODY = examples.Phantom(
+        [
+            examples.Ellipse((0, 0), (0.42, 0.36), 0.2, 1.0, (0.4, 0.2)),
+            examples.Ellipse((0, 0), (0.1, 0.06), 1, 0.6),
+        ]
+    )
+
+    def __init__(self, m: int):
+        places = 0.22 * np.exp(2j * np.pi * (np.arange(5) + 0.3) / 5)
+        self.discs = examples.Phantom(
+            [examples.Ellipse((z.real, z.imag), (0.75 / m, 0.75 / m)) for z in places]
+        )
+
+    def samples(self, k: Float[np.ndarray, "n 2"], snr_db: float) -> Complex[np.ndarray, "2 n"]:
+        """Without the discs and with them, under the same noise. On a lattice they are 4 times as large."""
+        without = examples.add_noise(self.BODY.samples(k), snr_db)
+        return np.stack([without, without + 2 * 10 ** (-snr_db / 20) * self.discs.samples(k)])
+
+    def contrast(self, images: ArrayLike) -> float:
+        """How much brighter the discs are in the second image than in the first."""
+        without, with_them = abs(np.asarray(images)).reshape(2, *np.shape(images)[-2:])
+        return float(np.average(with_them - without, weights=np.real(self.discs.pixels(without.shape))))
 
 
 def predicted(k: Float[np.ndarray, "n 2"], values: ArrayLike) -> Complex[np.ndarray, "channels n"]:

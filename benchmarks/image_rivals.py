@@ -1,9 +1,10 @@
-"""Other programs' reconstructions of an image. BART is Debian's `bart`, and is run as a command."""
+"""Other programs' reconstructions of an image. BART and MRtrix are Debian's, and are run as commands."""
 
 import dataclasses
 import os
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 Images = Complex[np.ndarray, "channels n n"]
+_STEP, _MOST_STEPS = 2.0, 8  # the factor between the weights that are tried
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Problem:
             np.zeros((len(values), *shape), complex),
             np.round(self.frequencies).astype(int).T,
         )
-        table[:, down + shape[0] // 2, across + shape[1] // 2] = values
+        table[:, (down + shape[0] // 2) % shape[0], (across + shape[1] // 2) % shape[1]] = values
         return table
 
     @property
@@ -43,6 +45,29 @@ class Problem:
         weighted = np.ascontiguousarray(self.samples * (1 if self.areas is None else self.areas), complex)
         images = finufft.nufft2d1(down, across, weighted, (self.size, self.size), isign=1, eps=1e-4)
         return float(np.linalg.norm(images, axis=0).max())
+
+
+def best_weight(score: Callable[[float], float], weight: float) -> tuple[float, float]:
+    """That with the lowest score, and the score: found by doubling or halving while that gains 1%."""
+    lowest = score(weight)
+    for factor in (_STEP, 1 / _STEP):
+        steps = 0
+        while steps < _MOST_STEPS and (tried := score(weight * factor)) < lowest:
+            steps = steps + 1 if tried < 0.99 * lowest else _MOST_STEPS
+            lowest, weight = tried, weight * factor
+        if steps:
+            break
+    return weight, lowest
+
+
+def mrdegibbs(image: Float[np.ndarray, "n0 n1"]) -> Float[np.ndarray, "n0 n1"]:
+    """With its defaults."""
+    import nibabel
+
+    with tempfile.TemporaryDirectory() as folder:
+        nibabel.Nifti1Image(image[..., None].astype("f4"), np.eye(4)).to_filename(Path(folder, "in.nii"))
+        subprocess.run(["mrdegibbs", "-quiet", "in.nii", "out.nii"], cwd=folder, check=True)
+        return nibabel.Nifti1Image.from_filename(Path(folder, "out.nii")).get_fdata().reshape(image.shape)
 
 
 def bart(command: str, **arrays: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Images, beside BART and SigPy: `python -m benchmarks.images [--data FOLDER] [SECTION ...]`.
+"""Images, beside BART, SigPy, MRtrix and DIPY: `python -m benchmarks.images [--data FOLDER] [SECTION ...]`.
 
 Each peer gets, for each image, the best of its weights as judged by the score; jaxrecon gets the samples
 alone. FOLDER holds the measured scans, without which their sections are left out.
@@ -6,9 +6,8 @@ alone. FOLDER holds the measured scans, without which their sections are left ou
 
 import argparse
 import functools
+import itertools
 import multiprocessing
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -17,8 +16,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrecon import Frame, examples, reconstruct_image, sampling
+from jaxrecon import Auto, EdgeAdaptive, Frame, Method, examples, reconstruct_image, sampling
 
+from .faithful import anatomy, faint, unringing
 from .image_problems import (
     SCANS,
     Doubling,
@@ -29,8 +29,8 @@ from .image_problems import (
     relative_error,
     texture,
 )
-from .image_rivals import Images, Problem, bart, pics, sigpy_total_variation
-from .timing import peak_memory, race, seconds, table
+from .image_rivals import Images, Problem, bart, best_weight, pics, sigpy_total_variation
+from .timing import marked, peak_memory, race, seconds, table
 
 M, SIZE = 32, 128
 PEERS: dict[str, Callable[[Problem, float], Images]] = {
@@ -38,44 +38,37 @@ PEERS: dict[str, Callable[[Problem, float], Images]] = {
     "BART TGV": lambda problem, weight: pics(problem, "G", weight),
     "SigPy TV": sigpy_total_variation,
 }
-_STEP, _MOST_STEPS = 2.0, 8  # the factor between the weights that are tried
+GRID = [
+    EdgeAdaptive(smoothing, contrast, blur=blur)
+    for smoothing, contrast, blur in itertools.product((0.1, 0.2, 0.4, 0.8, 1.6), (1, 3, 9), (0.08, 0.3))
+]
 
 
-def best(score: Callable[[float], float], weight: float) -> float:
-    """The lowest score, found by doubling or halving the weight for as long as that gains 1%."""
-    lowest = score(weight)
-    for factor in (_STEP, 1 / _STEP):
-        steps = 0
-        while steps < _MOST_STEPS and (tried := score(weight * factor)) < lowest:
-            lowest, weight, steps = (
-                tried,
-                weight * factor,
-                steps + 1 if tried < 0.99 * lowest else _MOST_STEPS,
-            )
-        if steps:
-            break
-    return lowest
+def ours(problem: Problem, method: Method) -> Images:
+    """By jaxrecon."""
+    return np.asarray(
+        reconstruct_image(problem.frequencies, problem.samples, problem.size, method=method).values
+    )
 
 
-def contest(problem: Problem, score: Callable[[Images], float], weight: float) -> list[float]:
-    """Our score, then each peer's best."""
-    ours = reconstruct_image(problem.frequencies, problem.samples, problem.size).values
-    return [score(np.asarray(ours))] + [
-        best(lambda w, run=run: score(run(problem, w)), weight) for run in PEERS.values()
-    ]
-
-
-def _marked(scores: list[float], digits: int) -> list[str]:
-    return [f"**{s:.{digits}f}**" if s == min(scores) else f"{s:.{digits}f}" for s in scores]
+def peers(problem: Problem, score: Callable[[Images], float], weight: float) -> list[float]:
+    """Each one's best score."""
+    return [best_weight(lambda w, run=run: score(run(problem, w)), weight)[1] for run in PEERS.values()]
 
 
 def phantom() -> None:
-    """Shaded ellipses at 40 dB, more than 1/64 from their edges."""
-    truth, far, rows = examples.ellipses.pixels(SIZE), far_from_edges(examples.ellipses, SIZE, 1 / 64), []
-    for name, (k, areas) in patterns(M).items():
-        problem = Problem(k, examples.add_noise(examples.ellipses.samples(k), 40)[None], SIZE, areas)
-        rows.append([name, *_marked(contest(problem, lambda v: relative_error(v[0], truth, far), 0.008), 4)])
-    table("A phantom: the relative rms error", ["", "jaxrecon", *PEERS], rows)
+    """Random shaded phantoms at 40 dB, more than 1/64 from their edges. Each pattern has one of its own."""
+    rows = []
+    for seed, (name, (k, areas)) in enumerate(patterns(M).items()):
+        shapes = examples.random_image(seed=seed)
+        problem = Problem(k, examples.add_noise(shapes.samples(k), 40, seed=seed)[None], SIZE, areas)
+        truth, far = shapes.pixels(SIZE), far_from_edges(shapes, SIZE, 1 / 64)
+        score = functools.partial(relative_error, truth=truth[None], among=far)
+        scores = [score(ours(problem, Auto(denoise=share))) for share in (0, 1)] + peers(
+            problem, score, 0.008
+        )
+        rows.append([name, *marked(scores, 4)])
+    table("Phantoms: the relative rms error", ["", "Auto()", "denoise=1", *PEERS], rows)
 
 
 def harm() -> None:
@@ -89,49 +82,10 @@ def harm() -> None:
         "ellipses, 10 dB": ((examples.ellipses.samples(k), examples.ellipses.pixels(SIZE)), 10),
     }
     for name, ((clean, truth), level) in cases.items():
-        images = (reconstruct_image(k, examples.add_noise(clean, level), method=m) for m in (None, Frame()))
-        ours, plain = (relative_error(image.values, truth) for image in images)
-        rows.append([name, f"{ours:.4f}", f"{plain:.4f}", f"{ours / plain:.3f}"])
-    table("No harm: the relative rms error", ["", "Auto", "Frame", "ratio"], rows)
-
-
-def unringing() -> None:
-    """`jaxrecon image` on magnitude images of 64² pixels, beside DIPY."""
-    import nibabel
-    from dipy.denoise.gibbs import gibbs_removal
-
-    cases = {
-        "ellipses, clean": (examples.ellipses, np.inf),
-        "polygons, 40 dB": (examples.polygons, 40),
-        "random, 30 dB": (examples.random_image(seed=2), 30),
-    }
-    spectra = np.array([examples.add_noise(p.samples(sampling.cartesian(M)), db) for p, db in cases.values()])
-    spectra = np.fft.ifftshift(spectra.reshape(-1, 2 * M, 2 * M), (1, 2))
-    given = abs(np.fft.fftshift(np.fft.ifft2(spectra, norm="forward"), (1, 2)))
-    with tempfile.TemporaryDirectory() as folder:
-        nibabel.Nifti1Image(np.moveaxis(given, 0, -1), np.eye(4)).to_filename(Path(folder, "in.nii"))
-        subprocess.run(
-            [sys.executable, "-m", "jaxrecon", "image", "in.nii", "-o", "out.nii"], cwd=folder, check=True
-        )
-        ours = np.moveaxis(nibabel.Nifti1Image.from_filename(Path(folder, "out.nii")).get_fdata(), -1, 0)
-    rows = []
-    for (name, (shapes, _)), image, mended in zip(cases.items(), given, ours, strict=True):
-        truth, images = abs(shapes.pixels(2 * M)), (mended, image, gibbs_removal(image.copy()))
-        regions = True, far_from_edges(shapes, 2 * M, 1 / M)
-        rows.append(
-            [
-                name,
-                *(
-                    cell
-                    for among in regions
-                    for cell in _marked([relative_error(v, truth, among) for v in images], 4)
-                ),
-            ]
-        )
-    header = [
-        f"{name}{where}" for where in ("", ", 2 pixels from edges") for name in ("jaxrecon", "input", "DIPY")
-    ]
-    table("Magnitude images: the relative rms error", ["", *header], rows)
+        problem = Problem(k, examples.add_noise(clean, level)[None], SIZE)
+        errors = [relative_error(ours(problem, m)[0], truth) for m in (Auto(), Auto(denoise=1), Frame())]
+        rows.append([name, *marked(errors, 4)])
+    table("No harm: the relative rms error", ["", "Auto()", "denoise=1", "Frame()"], rows)
 
 
 def _first_weight(problem: Problem) -> float:
@@ -139,14 +93,25 @@ def _first_weight(problem: Problem) -> float:
     return 0.001 if problem.areas is None else 0.016
 
 
-def doubling(folder: Path) -> None:
-    """The measured scans."""
-    scans = {name: Doubling(folder / f"{name}.npz") for name in SCANS}
-    rows = [
-        [name, *_marked(contest(scan.problem, scan.score, _first_weight(scan.problem)), 3)]
-        for name, scan in scans.items()
-    ]
-    table("Doubling scores", ["", "jaxrecon", *PEERS], rows)
+def outer(folder: Path) -> None:
+    """Each measured scan is reconstructed from its inner band, and predicts the samples beyond it."""
+    rows = []
+    for name in SCANS:
+        scan = Doubling(folder / f"{name}.npz")
+        auto, *fixed = (scan.outer_score(ours(scan.problem, method)) for method in (Auto(), *GRID))
+        theirs = peers(scan.problem, scan.outer_score, _first_weight(scan.problem))
+        rows.append([name, *marked([auto, min(fixed), *theirs], 3), f"{auto / min(fixed):.3f}"])
+    table("Outer scores", ["", "Auto()", "the best EdgeAdaptive", *PEERS, "over the best"], rows)
+
+
+def noisy(folder: Path) -> None:
+    """The same from noisier samples, and the inner band counts too."""
+    rows = []
+    for name in SCANS:
+        scan = Doubling(folder / f"{name}.npz")
+        scores = [scan.score(ours(scan.noisy, Auto(denoise=1))), *peers(scan.noisy, scan.score, 0.016)]
+        rows.append([name, *marked(scores, 3)])
+    table("Noisy scores", ["", "denoise=1", *PEERS], rows)
 
 
 def coils(folder: Path) -> None:
@@ -167,9 +132,11 @@ def coils(folder: Path) -> None:
         fitted = predicted(k[~held], first * image)  # its FFT has a scale and a sign of its own
         return score(image * np.vdot(fitted, y[:, ~held]) / np.vdot(fitted, fitted))
 
-    ours = reconstruct_image(k[~held], y[:, ~held], shape, sensitivities=first).values
-    scores = [score(np.asarray(ours)), *(best(functools.partial(theirs, prior), 0.004) for prior in "WT")]
-    table("The error of the held-out samples", ["jaxrecon", "BART wavelets", "BART TV"], [_marked(scores, 3)])
+    run = functools.partial(reconstruct_image, k[~held], y[:, ~held], shape, sensitivities=first)
+    scores = [score(np.asarray(run(method=Auto(denoise=share)).values)) for share in (0, 1)]
+    scores += [best_weight(functools.partial(theirs, prior), 0.004)[1] for prior in "WT"]
+    header = ["Auto()", "denoise=1", "BART wavelets", "BART TV"]
+    table("The error of the held-out samples", header, [marked(scores, 3)])
 
 
 def speed(folder: Path) -> None:
@@ -177,14 +144,16 @@ def speed(folder: Path) -> None:
     rows = []
     for name in ("tubes", "bottle_radial"):
         problem = Doubling(folder / f"{name}.npz").problem
-        ours = functools.partial(reconstruct_image, problem.frequencies, problem.samples, problem.size)
-        fixed = functools.partial(ours, method=ours().method)
-        fixed()  # the first call of a shape is not compiled
-        theirs = functools.partial(pics, problem, "T", _first_weight(problem), 100)
-        times = race({"auto": ours, "fixed": fixed, "bart": theirs}, 5)
-        ratio, ffts = times["auto"] / times["bart"], _time_in_ffts(ours)
-        rows.append([name, *(f"{t:.2f}" for t in times.values()), f"{ratio:.2f}", f"{ffts:.0%}"])
-    table("Seconds", ["", "Auto", "its EdgeAdaptive alone", "BART TV", "Auto over BART", "in FFTs"], rows)
+        chosen = reconstruct_image(problem.frequencies, problem.samples, problem.size).method
+        methods = {"fixed": chosen, "auto": Auto(), "denoised": Auto(denoise=1)}
+        runs = {key: functools.partial(ours, problem, method) for key, method in methods.items()}
+        for run in runs.values():
+            run()  # the first call of a shape is not compiled
+        times = race(runs | {"bart": functools.partial(pics, problem, "T", _first_weight(problem), 100)}, 5)
+        ratios = [f"{times[key] / times['bart']:.2f}" for key in methods]
+        rows.append([name, f"{times['bart']:.2f}", *ratios, f"{_time_in_ffts(runs['auto']):.0%}"])
+    header = ["", "BART TV, s", "the chosen EdgeAdaptive", "Auto()", "denoise=1", "Auto() in FFTs"]
+    table("Time, over BART's", header, rows)
 
 
 def _time_in_ffts(run: Callable[[], Any]) -> float:
@@ -229,22 +198,24 @@ def picture(folder: Path) -> None:
     """Draw scan.png, for the README."""
     from matplotlib.figure import Figure
 
-    problem = Doubling(folder / "tubes.npz").problem
-    run = functools.partial(reconstruct_image, problem.frequencies, problem.samples, problem.size)
-    images = {
-        "plain Fourier": run(method=Frame()).values,
-        "BART, TGV": pics(problem, "G", 0.001),
-        "jaxrecon": run().values,
+    scan = np.load(folder / "brain_coarse.npz")
+    problem = Problem(scan["frequencies"], scan["samples"], 256)
+    plain, kept = (np.linalg.norm(ours(problem, method), axis=0) for method in (Frame(), Auto()))
+    low, high = np.percentile(plain[64:192, 64:192], [1, 99])
+    panels = {
+        "plain Fourier": (plain, low, high),
+        "jaxrecon": (kept, low, high),
+        "what was taken out": (plain - kept, (low - high) / 2, (high - low) / 2),
     }
-    figure = Figure(figsize=(10.5, 2.5), dpi=110, layout="constrained")
-    for panel, (title, values) in zip(figure.subplots(1, 3), images.items(), strict=True):
-        panel.imshow(abs(values[0, :104, 52:220]), cmap="gray", vmin=0, vmax=0.5 * problem.peak)
+    figure = Figure(figsize=(10.5, 3.8), dpi=90, layout="constrained")
+    for panel, (title, (image, black, white)) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        panel.imshow(image, cmap="gray", vmin=black, vmax=white)
         panel.set(title=title, xticks=[], yticks=[])
     figure.savefig("scan.png")
 
 
-MADE = {f.__name__: f for f in (phantom, harm, unringing, growth)}
-MEASURED = {f.__name__: f for f in (doubling, coils, speed, memory, picture)}
+MADE = {f.__name__: f for f in (faint, unringing, phantom, harm, growth)}
+MEASURED = {f.__name__: f for f in (outer, noisy, anatomy, coils, speed, memory, picture)}
 
 
 def _run(name: str, folder: Path) -> None:

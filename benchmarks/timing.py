@@ -53,3 +53,8 @@ def table(title: str, header: list[str], rows: list[list[Any]]) -> None:
     print(f"\n## {title}\n")
     for row in [header, ["---"] * len(header), *rows]:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def marked(scores: list[float], digits: int) -> list[str]:
+    """For a table, with the lowest in bold."""
+    return [f"**{s:.{digits}f}**" if s == min(scores) else f"{s:.{digits}f}" for s in scores]

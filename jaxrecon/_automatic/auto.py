@@ -12,13 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._base.numerics import power, safe_divide
 from .._base.status import Status, flag
 from .._image.choice import choose
-from .._image.gauge import gauge
 from .._image.scan import Scan
 from .._methods.base import Method, Picture, Result, Signal
 from .._methods.edge_adaptive import EdgeAdaptive
 from .._methods.hybrid import Hybrid
 from .._methods.repaired import RepairedSizes
-from .._methods.settings import reals, replace
+from .._methods.settings import is_share, reals, replace, share
 from .._problem.arguments import Numbers, whole_number
 from .._problem.extent import Extent
 from .._problem.sampling import Sampling
@@ -56,15 +55,21 @@ class Auto(Method):
     Args:
         noise: the rms noise of a sample of weight 1, in the samples' units. By default estimated.
         max_edges: the most edges between the pieces of a signal. Further jumps become features.
+        denoise: for images. 0 keeps the samples, noise and all, and only supplies what was not measured.
+            1 aims at the least error, and may smooth faint detail away. Signals are always denoised.
     """
 
     noise: Float[ArrayLike, ""] | None
     max_edges: int = eqx.field(static=True)
+    denoise: Float[ArrayLike, ""]
     pads: ClassVar[bool] = True
 
-    def __init__(self, noise: Numbers | None = None, *, max_edges: int = DEFAULT_EDGES):
+    def __init__(
+        self, noise: Numbers | None = None, *, max_edges: int = DEFAULT_EDGES, denoise: Numbers = 0.0
+    ):
         self.noise = None if noise is None else reals("noise", noise)
         self.max_edges = whole_number("max_edges", max_edges, 1, MAX_EDGES)
+        self.denoise = share("denoise", denoise)
 
     def most_pieces(self) -> int:
         return self.max_edges + 1
@@ -119,11 +124,10 @@ class Auto(Method):
         )
 
     def picture(self, scan: Scan) -> Picture:
-        found, unit = gauge(scan), jax.lax.stop_gradient(scan.size * jnp.sqrt(scan.pattern.unit_weight))
-        if self.noise is not None:
-            found = found.with_noise(safe_divide(jnp.asarray(self.noise, unit.dtype), unit))
-        method = EdgeAdaptive.of(jax.lax.stop_gradient(choose(scan, found)))
-        return method.picture(scan)._replace(noise=found.noise * unit)
+        size = jax.lax.stop_gradient(scan.size)
+        stated = None if self.noise is None else safe_divide(jnp.asarray(self.noise, size.dtype), size)
+        prior, noise = choose(scan, stated, self.denoise)
+        return EdgeAdaptive.of(prior, self.denoise).picture(scan)._replace(noise=noise * size)
 
     def shown(self, used: Method, pieces: int | None) -> Method:
         if pieces is None:
@@ -141,7 +145,7 @@ class Auto(Method):
 
     def validity(self) -> Int[Array, ""]:
         noise = jnp.asarray(0 if self.noise is None else self.noise)
-        return flag(Status.BAD_METHOD, ~(jnp.isfinite(noise) & (noise >= 0)))
+        return flag(Status.BAD_METHOD, ~(jnp.isfinite(noise) & (noise >= 0) & is_share(self.denoise)))
 
 
 def _trust(found: Found, sampling: Sampling) -> Float[Array, " given"]:

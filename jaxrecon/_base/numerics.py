@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .tracing import on_cpu
 
+_SQUARINGS = 5  # of a matrix, which leave its first eigenvector
 _SERIES_ORDER = 16  # (π/4)¹⁸/18! is below rounding
 
 
@@ -31,6 +32,12 @@ def safe_sqrt(v: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def safe_divide(a: Inexact[ArrayLike, "..."], b: Float[Array, "..."]) -> Inexact[Array, "..."]:
     """a / b for positive b, and 0 where b vanishes."""
     return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)
+
+
+def phase_of(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """z/|z|, and 1 where z is too small to have a phase."""
+    z = jnp.where(power(z) > jnp.finfo(z.dtype).tiny ** 0.5, z, 1)
+    return rescaled(z, jax.lax.rsqrt(power(z)))
 
 
 def turn(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
@@ -105,6 +112,15 @@ def gram(rows: Complex[Array, "k n"], weights: Float[Array, " n"]) -> Complex[Ar
     a, b = rows.real * weights[None], rows.imag * weights[None]
     both = a @ (rows.real + rows.imag).T + b @ (rows.imag - rows.real).T
     return jax.lax.complex(both + both.T, both - both.T) / 2
+
+
+def principal_mix(covariance: Complex[Array, "k k"]) -> Complex[Array, " k"]:
+    """The weights, of norm 1, with which k rows add up to the most power. Or nearly, if two mixes tie."""
+    for _ in range(_SQUARINGS):
+        covariance = safe_divide(covariance, covariance.trace().real)
+        covariance @= covariance
+    mix = covariance[power(covariance).sum(axis=1).argmax()]
+    return safe_divide(mix, jnp.sqrt(power(mix).sum()))
 
 
 def leverage(rows: Complex[Array, "k n"], root: Complex[Array, "k j"]) -> Float[Array, " n"]:

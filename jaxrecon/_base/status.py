@@ -29,6 +29,10 @@ class Status(enum.IntFlag):
     BAD_WEIGHTS = 1 << 5
     BAD_METHOD = 1 << 6
     NARROW_PIECE = 1 << 7
+    SPIKE = 1 << 8
+    INTERPOLATED = 1 << 9
+    WRAPPED = 1 << 10
+    DIVERGED = 1 << 11
     BEYOND_GRID = 1 << 12
     UNDERSAMPLED = 1 << 13
     OSCILLATION = 1 << 14
@@ -85,6 +89,22 @@ _MESSAGES = {
     Status.UNDERSAMPLED: (
         "There are too few samples for the channels given, so the image may be aliased: give the channels' "
         "`sensitivities`, or more samples. Too large a `fov`, or `frequencies` in radians, does the same."
+    ),
+    Status.SPIKE: (
+        "A sample stands far above its neighbours, and draws stripes across the image: if it is a spike, "
+        "give it weight 0, or in a Cartesian file set it to 0."
+    ),
+    Status.INTERPOLATED: (
+        "The outer part of the spectrum is empty, as after zero filling, interpolation or a filter, so "
+        "ringing may remain: give weight 0 to zeros that were not measured, or use the acquired matrix."
+    ),
+    Status.WRAPPED: (
+        "The image jumps across its whole range between neighbouring pixels, as a wrapped phase does, and "
+        "those jumps get blurred: unring the complex image, magnitude times exp(i phase), instead."
+    ),
+    Status.DIVERGED: (
+        "The image is not finite, or fits the samples worse than a constant would: use Auto(), or float64, "
+        "or check the settings of `method`."
     ),
     Status.BEYOND_GRID: (
         "Some `frequencies` are too high for the grid, and were left out: check their units and `fov`, or "

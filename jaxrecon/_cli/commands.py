@@ -117,6 +117,12 @@ def image(
     method: Annotated[
         str, Option(metavar="NAME|FILE", help="auto, edge-adaptive, frame, or a JSON file.")
     ] = "auto",
+    denoise: Annotated[
+        float | None,
+        Option(
+            metavar="0..1", help="0, the default, keeps all that was measured; 1 aims at the least error."
+        ),
+    ] = None,
     noise: Noise = None,
     real: Annotated[
         bool, Option("--real", help="The image is real, so half of the spectrum is enough.")
@@ -129,6 +135,10 @@ def image(
     frequencies: Annotated[str | None, Option(metavar="NAME", help="That of the frequencies.")] = None,
     fov: Annotated[
         str | None, Option(metavar="A[,B]", help="The field of view of plain arrays. By default 1.")
+    ] = None,
+    slice_axis: Annotated[
+        int | None,
+        Option(metavar="0|1|2", help="Of a NIfTI image. By default the one that its header names."),
     ] = None,
 ) -> int:
     """Reconstruct each image in a scanner's file, or take the ringing out of a NIfTI image."""
@@ -143,6 +153,7 @@ def image(
         "trajectory_units": trajectory_units,
         "samples": samples,
         "frequencies": frequencies,
+        "slice_axis": slice_axis,
     }
     options["fov"] = None if fov is None else setup.parse_sides("--fov", fov, float)
     setup.start(
@@ -152,7 +163,8 @@ def image(
         maps = None if sensitivities is None else files.read_sensitivities(sensitivities, scan)
         from . import images
 
-        return images.run(scan, path, output, maps, pixels, setup.choose_method(method, noise), real, plot)
+        chosen = setup.choose_method(method, noise, denoise=denoise)
+        return images.run(scan, path, output, maps, pixels, chosen, real, plot)
 
 
 @app.command()

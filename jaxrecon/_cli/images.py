@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,15 @@ from .._base.status import Status
 from .._image.diagnosis import MESSAGES
 from .._methods.base import Method
 from .._methods.frame import Frame
-from .._verbs.image import reconstruct_image
+from .._verbs.image import Image, reconstruct_image
+from .._verbs.unring import MESSAGES as PIXEL_MESSAGES
+from .._verbs.unring import slice_doubts, unring_slices
 from ..files._disk import check_size
 from ..files._images import Extent, image_arrays, writing_images
 from ..files._method import describe
 from ..files._scan import Index
 from . import plots
 from .outcome import announce, label
-from .signs import unfolded
 from .terminal import plain, say
 
 _MOST_WORKING_ENTRIES = 1 << 26  # pixels times channels. Each takes about 200 bytes
@@ -55,28 +57,58 @@ class _Job:
         down, across = ((np.arange(pixels) - pixels // 2) * (fov / whole) for pixels, whole, fov in sides)
         return Extent(self.scan.batch, self.channels, (down, across), dtype, self.scan._layout)
 
-    def arrays(self, index: Index, method: Method) -> dict[str, np.ndarray]:
-        """Of one slice, over the recon space."""
-        scan, folded = self.scan, self.scan._layout.magnitude and not isinstance(method, Frame)
-        piece = self._slice(index)
-        frequencies, samples, weights = unfolded(piece, scan.size, scan.fov) if folded else piece
-        image = reconstruct_image(
+    def image(self, index: Index, method: Method) -> Image:
+        """Of one slice, over the encoded space."""
+        scan, maps = self.scan, None if self.maps is None else self.maps[index]
+        if scan._pixels is not None:
+            return unring_slices(self._pixels(index), method, self.shape, scan.fov, self.real, maps)
+        frequencies, samples, weights = self._slice(index)
+        return reconstruct_image(
             frequencies.astype(np.real(samples).dtype),
             samples,
             self.shape,
-            fov=self.scan.fov,
+            fov=scan.fov,
             method=method,
             real=self.real,
             weights=weights,
-            sensitivities=None if self.maps is None else self.maps[index],
+            sensitivities=maps,
             throw=False,
         )
+
+    def arrays(self, image: Image) -> dict[str, np.ndarray]:
+        """Over the recon space."""
         arrays = image_arrays(image)
         arrays["values"] = arrays["values"].reshape(*self.channels, *self.shape)
-        if folded:
-            arrays["values"] = np.maximum(arrays["values"], 0)
-            arrays["magnitude"] = arrays["values"].reshape(self.shape)
         return {name: self._cropped(array) if array.ndim else array for name, array in arrays.items()}
+
+    def images(self, method: Method) -> Iterator[tuple[Index, Image]]:
+        """Every slice, with the settings that `method` chooses for the strongest."""
+        # The first axis runs fastest, so that a volume is read once for all of its slices.
+        order = [index[::-1] for index in np.ndindex(self.scan.batch[::-1])]
+        strongest = max(order, key=self._strength)
+        first = self.image(strongest, method)
+        doubts = 0 if self.scan._pixels is None else slice_doubts(self._pixels(strongest))
+        chosen = method if first.status & Status.ERROR else first.method
+        for index in track(order, "Reconstructing", None):
+            image = first if index == strongest else self.image(index, chosen)
+            noise = first.noise if image.noise is None else image.noise
+            yield index, dataclasses.replace(image, noise=noise, status=image.status | doubts)
+
+    def _strength(self, index: Index) -> float:
+        """A sum of sizes, which one spike hardly changes. A bad slice has none."""
+        if self.scan._pixels is not None:
+            sizes = abs(self._pixels(index))
+            return sizes[np.isfinite(sizes)].sum()
+        try:
+            sizes = abs(self.scan[index].samples).sum(dtype=float)
+        except InputError:
+            return -1
+        return sizes if np.isfinite(sizes) else -1
+
+    def _pixels(self, index: Index) -> Any:
+        assert self.scan._pixels is not None
+        pixels = self.scan._pixels[index]
+        return pixels.astype(np.complex64 if np.iscomplexobj(pixels) else np.float32)
 
     def _slice(self, index: Index) -> files.Slice:
         """One that cannot be read gets bad samples, so that it fails alone."""
@@ -120,22 +152,22 @@ def run(
         "fov": scan.fov,
         "real": job.real,
         "batch_axes": scan._layout.axes,
-        "notes": scan.notes,
+        "notes": scan.warnings + scan.notes,
     }
     status, pictured = np.zeros(scan.batch, np.int32), None
-    # The first axis runs fastest, so that a volume is read once for all of its slices.
-    order = [index[::-1] for index in np.ndindex(scan.batch[::-1])]
     middle = tuple(count // 2 * (axis == 0) for axis, count in enumerate(scan.batch))
     with writing_images(
         output, job.extent(np.real(samples).dtype if job.real else samples.dtype), settings
     ) as put:
-        for index in track(order, "Reconstructing", None):
-            arrays = job.arrays(index, method)
+        for index, image in job.images(method):
+            arrays = job.arrays(image)
             put(index, arrays)
             status[index] = arrays["status"]
             if not arrays["status"] & Status.ERROR and (pictured is None or index == middle):
                 pictured = index, arrays
-        code = announce(status, messages=MESSAGES, item="slice")
+        code = announce(status, messages=MESSAGES if scan._pixels is None else PIXEL_MESSAGES, item="slice")
+    for warning in scan.warnings:
+        say(f"warning: {warning}")
     for note in scan.notes:
         say(f"note: {note}")
     count = math.prod(scan.batch)
@@ -145,7 +177,7 @@ def run(
     if plot is not None and pictured is not None:
         index, arrays = pictured
         title = plain(path.name) + (f", slice {label(index)}" if index else "")
-        fourier = job.arrays(index, Frame())["magnitude"]
+        fourier = job.arrays(job.image(index, Frame()))["magnitude"]
         plots.images(
             plot, title, fourier, arrays["magnitude"], arrays["edges"], scan.view, scan._layout.upwards
         )

@@ -119,7 +119,7 @@ def images(
     """The plain magnitude and ours, their difference and the edges. `upwards` is as in `Layout`."""
     width, height = sides if upwards else sides[::-1]
     figure, axes = _figure(1, 4, 15, 0.8 + 3.7 * min(max(height / width, 0.3), 2))
-    top, change = np.percentile(ours, 99.8) or 1, np.percentile(abs(fourier - ours), 99.5) or 1
+    top, change = np.nanpercentile(ours, 99.8) or 1, np.nanpercentile(abs(fourier - ours), 99.5) or 1
     panels = {
         "plain Fourier": (fourier, "gray", 0, top),
         "jaxrecon": (ours, "gray", 0, top),

@@ -163,12 +163,14 @@ def parse_edges(text: str | None) -> list[float] | None:
         ) from None
 
 
-def choose_method(text: str, noise: float | None = None, max_edges: int | None = None) -> "Method":
+def choose_method(
+    text: str, noise: float | None = None, max_edges: int | None = None, denoise: float | None = None
+) -> "Method":
     """The method with this name, or in this file."""
     from .._automatic.auto import Auto
     from .._methods.hybrid import Hybrid
     from .._methods.polynomial import PiecewisePolynomial
-    from .._methods.settings import replace
+    from .._methods.settings import replace, settings
 
     named = {name.lower(): kind for name, kind in known_methods().items()}
     named |= {
@@ -183,6 +185,12 @@ def choose_method(text: str, noise: float | None = None, max_edges: int | None =
             "edge-adaptive or a JSON file."
         )
     method = files.load_method(text) if make is None else make()
+    if denoise is not None:
+        if "denoise" not in settings(method):
+            raise InputError(f"--denoise has no effect on {type(method).__name__}: leave it out.")
+        if not 0 <= denoise <= 1:
+            raise InputError(f"--denoise is {denoise}: give a number from 0 to 1.")
+        method = replace(method, denoise=denoise)
     if isinstance(method, Auto):
         changes = {"noise": noise, "max_edges": max_edges}
         return replace(method, **{name: value for name, value in changes.items() if value is not None})

@@ -1,71 +1,138 @@
-"""The prior that suits an image, given its noise and its texture.
+"""Choose an image's prior by how well it predicts samples that it has not seen.
 
-Where the object is as quiet as the noise it is taken to be piecewise smooth, and is smoothed hard up to its
-edges. Texture turns that into light smoothing, in the ratio of noise to signal as in a Wiener filter.
+A few priors are each fitted to a part of the samples, and the one that predicts the rest best is taken. To
+supply what was not measured, the rest is the outer fifth of the band. To take the noise out, each sample is
+split into two with independent noise, of which one is fitted and the other predicted; of the priors, those
+that predict the outer fifth badly are left out. `denoise` leads from the first winner to the second.
 """
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base.numerics import epsilon, rounded, safe_divide
-from .gauge import Gauge
+from .._base.numerics import principal_mix, rounded, safe_divide
+from .encoding import Samples
+from .noise import Quiet, against_noise, noise_of_pixels, quiet_parts, white_noise
 from .scan import Scan
-from .solver import Prior
+from .solver import Prior, solve
 
-# The extremes, from a search over shaded phantoms, random textures and measured scans. The strength
-# counts in the noise's share of noise and texture, and the contrast in the size of both together.
-_SHADED = Prior(strength=6.0, contrast=0.6, exponent=1.05, blur=0.04, reach=2.0, tolerance=0.6)
-_CURVED = _SHADED._replace(strength=3.0, reach=0.7, tolerance=30.0)
-_TEXTURED = Prior(strength=0.03, contrast=6.6, exponent=0.95, blur=0.04, reach=1.0, tolerance=4.0)
-_UNDERSAMPLED = Prior(strength=0.05, contrast=4.5, exponent=0.95, blur=0.25, reach=2.5, tolerance=0.5)
-_FULL, _SPARSE = 0.42, 0.3  # the sampled shares of the band between which that takes over: texture is unseen
-_STREAKS = 1.5  # the texture that stands for noise that is not white at all
-# To each doubling. Settings that move in steps stand still under a small change, as derivatives assume.
-_STEPS = Prior(strength=3, contrast=5, exponent=28, blur=2, reach=6, tolerance=1)
-_HALF_TEXTURED = 0.33  # the texture's power over the noise's at which the prior lies halfway
-_HALF_CURVED = 0.4  # and the same for `Gauge.curvature`
-_DOMINANT = 50.0  # and that from which the contrast doubles, or texture would be taken for edges
-_FAINTEST = 0.01  # the contrast below which a measured scan's edges are not worth sharpening
-_ANATOMY, _WIDEST_BLUR = 0.027, 0.5  # from a texture of this size on, edges are seldom alone in a cell
-# Off a lattice the border is barely determined, and blows up under a weaker prior than these two make.
-_QUIETEST_OFF, _WEAKEST_OFF = 4e-3, 0.02
-_QUIETEST = 1e-4  # of the image's rms. The pixels themselves are not that exact
+Errors = Float[Array, " candidates"]
+
+# To supply what was not measured, it matters most how sharp the edges are. Noise adds to the strength.
+EXTRAPOLATING = {
+    "sharp edges": Prior(strength=0.02, contrast=0.08, exponent=0.95, blur=0.08, reach=1.5, tolerance=2.0),
+    "fine structure": Prior(strength=0.02, contrast=0.04, exponent=0.88, blur=0.08, reach=1.5, tolerance=2.0),
+    "steep shading": Prior(strength=0.02, contrast=0.04, exponent=0.95, blur=0.08, reach=0.8, tolerance=1.2),
+    "soft edges": Prior(strength=0.02, contrast=0.04, exponent=0.88, blur=0.16, reach=0.8, tolerance=1.2),
+    "texture": Prior(strength=0.02, contrast=0.08, exponent=0.88, blur=0.3, reach=4.0, tolerance=2.0),
+    "no edges": Prior(strength=0.002, contrast=3.0, exponent=0.88, blur=0.3, reach=10.0, tolerance=2.0),
+}
+# To take the noise out, the contrast counts in the noise.
+DENOISING = {
+    "steep shading": Prior(strength=2.0, contrast=0.5, exponent=1.03, blur=0.02, reach=1.2, tolerance=8.0),
+    "fine structure": Prior(strength=3.0, contrast=0.4, exponent=1.0, blur=0.02, reach=3.0, tolerance=1.5),
+    "shaded regions": Prior(strength=10.0, contrast=0.35, exponent=1.02, blur=0.03, reach=2.2, tolerance=1.0),
+    "no edges": Prior(strength=5.0, contrast=0.5, exponent=1.03, blur=0.02, reach=0.7, tolerance=10.0),
+}
+_INNER = 0.7999  # the depth in the band up to which samples are fitted. A lattice may have a row at 0.8
+_SPLIT = 0.3  # the noise that splitting adds to the fitted samples, over their own. It raises that by 4%
+_NOISE_AS_EDGES = 0.2  # of the noise: the smoothing times the contrast that keeps it from being sharpened
+_INVENTING = 1.25  # times the least error in the outer fifth, from which a denoiser makes up edges
+_OUTER_ROUNDS, _SPLIT_ROUNDS = 6, 8  # of a trial. More choose no better
+_STEPS = 8  # of the noise, to each doubling. The choice then stands still, as its derivative says
 
 
-def choose(scan: Scan, found: Gauge) -> Prior:
-    """A geometric mean of the extremes."""
-    loose = scan.scanner.looseness
-    # Samples that disagree leave streaks, which are weaker than their noise and are not level.
-    noise = jnp.maximum(
-        found.noise * _per_pixel(scan) * jnp.sqrt(found.whiteness), _QUIETEST + loose * _QUIETEST_OFF
+def choose(
+    scan: Scan, noise: Float[Array, ""] | None, denoise: Float[ArrayLike, ""]
+) -> tuple[Prior, Float[Array, ""]]:
+    """The prior for `keeping_samples`, and the noise, which is estimated if it is None.
+
+    Noise is that of a sample of weight 1, in the units of `scan.samples`. A plain 0 for `denoise` spares
+    the trials of denoising. Not differentiable, but in `denoise`.
+    """
+    varying = jax.lax.stop_gradient(scan).levelled()[0]
+    principal, typical = _stand_ins(varying)
+    whole = Scan(varying.scanner, principal)
+    small = whole.on(scan.pattern.grid.for_trials)
+    if noise is None:
+        sample = Scan(small.scanner, typical)
+        quiet = quiet_parts(sample).times(sample.size)
+    else:
+        quiet = Quiet(*[safe_divide(jax.lax.stop_gradient(noise), varying.size)] * 2)
+    detail = rounded(noise_of_pixels(varying, quiet.detail), _STEPS)
+    inner = small.on(small.pattern.grid, small.pattern.depth <= _INNER)
+
+    candidates = _table(EXTRAPOLATING, detail)
+    candidates = candidates._replace(
+        strength=candidates.strength + (_NOISE_AS_EDGES * detail / candidates.contrast) ** 2
     )
-    texture = jnp.hypot(found.texture * _per_pixel(scan), noise * _STREAKS * (1 - found.whiteness))
-    busy = 1 - 1 / (1 + (texture**2 / (_HALF_TEXTURED * noise**2)) ** 2)
-    smooth = _between(_SHADED, _CURVED, found.curvature / (found.curvature + _HALF_CURVED))
-    prior = _between(_between(smooth, _TEXTURED, busy), _UNDERSAMPLED, _sparseness(scan))
-    detail, dominant = jnp.hypot(noise, texture), texture**2 / (texture**2 + _DOMINANT * noise**2)
-    prior = prior._replace(
-        strength=prior.strength * (noise / detail) ** 2 + epsilon(noise) ** 0.75 + loose * _WEAKEST_OFF,
-        contrast=jnp.hypot(prior.contrast * detail * (1 + dominant), busy * _FAINTEST),
-        blur=prior.blur + _WIDEST_BLUR * busy * texture**4 / (texture**4 + _ANATOMY**4),
-    )
-    return Prior(
-        *(rounded(jnp.asarray(setting), int(steps)) for setting, steps in zip(prior, _STEPS, strict=True))
-    )
+    prior = _best(candidates, _outer_errors(small, inner, candidates))
+    if isinstance(denoise, float) and denoise == 0:
+        return prior, quiet.noise * varying.size
+
+    candidates = _table(DENOISING, detail)
+    noise_of_inner = noise_of_pixels(inner, safe_divide(quiet.detail, whole.size * small.size * inner.size))
+    invented = _outer_errors(small, inner, against_noise(candidates, noise_of_inner))
+    allowed = invented <= _INVENTING * invented.min()
+    errors = _split_errors(whole, quiet.times(safe_divide(1, whole.size)), candidates, allowed)
+    denoiser = against_noise(_best(candidates, errors), detail)
+    # Detail that cannot be told from texture is kept.
+    share = jnp.where(quiet.noise < quiet.detail, safe_divide(quiet.noise, quiet.detail) ** 2, 1)
+    share = denoise * jnp.round(_STEPS * share) / _STEPS
+    prior = jax.tree.map(lambda first, second: first ** (1 - share) * second**share, prior, denoiser)
+    return prior, quiet.noise * varying.size
 
 
-def _between(first: Prior, second: Prior, share: Float[Array, ""]) -> Prior:
-    return Prior(*(a ** (1 - share) * b**share for a, b in zip(first, second, strict=True)))
+def _table(candidates: dict[str, Prior], like: Array) -> Prior:
+    """With an entry for each candidate in every setting."""
+    return Prior(*jnp.array(list(candidates.values()), like.dtype).T)
 
 
-def _sparseness(scan: Scan) -> Float[Array, ""]:
-    pattern = scan.pattern
-    share = pattern.areas.sum() / (pattern.pixel.prod() * scan.system.right[0].size)
-    return jnp.clip((_FULL - share) / (_FULL - _SPARSE), 0, 1)
+def _best(candidates: Prior, errors: Errors) -> Prior:
+    return jax.tree.map(lambda settings: settings[errors.argmin()], candidates)
 
 
-def _per_pixel(scan: Scan) -> Float[Array, ""]:
-    """The rms noise in an image of the whole band, for samples with noise of 1."""
-    pattern = scan.pattern
-    per_mode = safe_divide((pattern.weights * pattern.areas[None]).sum(), pattern.weights.sum())
-    return jnp.sqrt(per_mode * pattern.pixel.prod() * scan.system.right.size)
+def _outer_errors(scan: Scan, inner: Scan, candidates: Prior) -> Errors:
+    """In the samples of `scan` that `inner` lacks."""
+
+    def error(prior: Prior) -> Float[Array, ""]:
+        images = inner.size * solve(inner.system, prior, _OUTER_ROUNDS).images
+        return scan.energy(scan.misfit(images) * (inner.pattern.trust == 0))
+
+    return jnp.nan_to_num(jax.lax.map(error, candidates), nan=jnp.inf)
+
+
+def _split_errors(scan: Scan, quiet: Quiet, candidates: Prior, allowed: Bool[Array, " candidates"]) -> Errors:
+    """If z is drawn like the noise of y, then y + αz and y - z/α have independent noise.
+
+    Both signs of α are tried, so that most of what depends on the draw cancels.
+    """
+    draw, splits = quiet.noise * white_noise(scan), jnp.array([_SPLIT, -_SPLIT], scan.size.dtype)
+
+    def error(prior: Prior, split: Float[Array, ""]) -> Float[Array, ""]:
+        fitted = Scan(scan.scanner, scan.samples + split * draw)
+        noise = noise_of_pixels(fitted, safe_divide(quiet.detail * jnp.hypot(1, split), fitted.size))
+        images = fitted.size * solve(fitted.system, against_noise(prior, noise), _SPLIT_ROUNDS).images
+        return scan.energy(scan.misfit(images) - draw / split)
+
+    def of_both(prior: Prior) -> Float[Array, ""]:
+        return jax.lax.map(lambda split: error(prior, split), splits).sum()
+
+    def if_allowed(entry: tuple[Prior, Bool[Array, ""]]) -> Float[Array, ""]:
+        return jax.lax.cond(entry[1], of_both, lambda _: jnp.full_like(scan.size, jnp.inf), entry[0])
+
+    return jnp.nan_to_num(jax.lax.map(if_allowed, (candidates, allowed)), nan=jnp.inf)
+
+
+def _stand_ins(scan: Scan) -> tuple[Samples, Samples]:
+    """One channel to try the priors on, and one to take the noise from, so that many cost no more.
+
+    The first is the mix that holds most of their power, and the second the one of median power. Channels that
+    have sensitivities, or weights of their own, all stay.
+    """
+    if scan.scanner.combines or len(scan.pattern.trust) > 1 or len(scan.samples) == 1:
+        return scan.samples, scan.samples
+    covariance = (scan.samples * scan.pattern.weights) @ scan.samples.conj().T
+    covariance = covariance.real.astype(covariance.dtype) if scan.scanner.real else covariance
+    median = jnp.argsort(covariance.diagonal().real)[len(covariance) // 2]
+    return principal_mix(covariance)[None] @ scan.samples, scan.samples[median][None]

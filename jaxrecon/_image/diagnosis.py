@@ -3,12 +3,13 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from .._base import nufft2
-from .._base.numerics import power, safe_divide
+from .._base.numerics import epsilon, power, safe_divide
 from .._base.status import Status, flag
 from .encoding import Images, Samples
+from .pattern import Pattern
 from .prior import blurred, structure
 from .scan import Scan, Scanner
 from .solver import Estimate, with_new_slope
@@ -29,6 +30,10 @@ MESSAGES = {
         "`frequencies` lie on one side of 0, which leaves half of a complex image open: if the image is "
         "real, pass real=True."
     ),
+    Status.POINT_MASS: (
+        "One point outshines the rest of the image, and some of its ringing may remain: subtract it from the "
+        "samples, or let them fade towards the rim of the band with a Hann window."
+    ),
     Status.UNEXPLAINED: (
         "The image leaves much of the samples unexplained, and not as noise would: check `fov`, `real`, "
         "`sensitivities`, and the units of `frequencies`."
@@ -45,8 +50,13 @@ _SPARSE, _SPARSE_FOR_COILS = 0.3, 0.7  # that share, from which the prior is eno
 _FULL, _GHOST = 0.8, 0.4  # a share below which an alias of this size counts
 _MAIN_LOBE = 4.0  # cells around the peak of the point spread function
 _COARSE = 48  # pixels across twice the field of view, with which to look outside it
-_MISFIT, _COLOURED = 0.06, 8.0  # a residual to report, if its power is so many times higher near 0
-_OUTSIDE = 0.5  # the share of that power that must lie outside, for this to be the cause
+_MISFIT, _COLOURED = (
+    0.15,
+    8.0,
+)  # a peak in that picture to report, if its power is so many times higher near 0
+_INSIDE = 0.5  # of that peak. If as much lies inside, what lies outside may be its alias
+_WORSE = 1.1  # the power of a misfit over that of the variation. Pure noise, smoothed away, leaves 1
+_ROUNDINGS = 100  # that a misfit holds in any case
 _EDGE, _BRIGHT_EDGE = 0.12, 0.3  # the change per cell that counts half: of the rms, and of the brightness
 _ABOVE_USUAL = 6.0  # noise seldom gets so far above its geometric mean
 _EDGE_REACH = 0.7  # cells: so short that the slope follows a phase that winds
@@ -56,9 +66,8 @@ def pattern_doubts(scanner: Scanner, channels: int) -> Int[Array, ""]:
     """What the frequencies alone show."""
     pattern = jax.lax.stop_gradient(scanner.pattern)
     k, kept, size = pattern.frequencies, pattern.areas > 0, pattern.grid.size
-    cell = jnp.floor(k + 0.501).astype(int)
     covered = (
-        jnp.zeros(size, k.dtype).at[cell[:, 0] % size[0], cell[:, 1] % size[1]].max(kept.astype(k.dtype))
+        jnp.zeros(size[0] * size[1], k.dtype).at[pattern.nearest].max(kept.astype(k.dtype)).reshape(size)
     )
     if scanner.real:
         covered = jnp.maximum(covered, jnp.roll(covered[::-1, ::-1], (1, 1), (0, 1)))
@@ -90,30 +99,38 @@ def pattern_doubts(scanner: Scanner, channels: int) -> Int[Array, ""]:
 
 
 def misfit_doubts(scan: Scan, misfit: Samples) -> Int[Array, ""]:
-    """What the misfit shows. Noise is level, while an object's spectrum peaks at 0."""
+    """What the misfit shows, beside the image's variation: an offset would hide anything.
+
+    A part of the object that the image lacks has a spectrum that peaks at 0, as noise has not. And it stands
+    out in a picture of the misfit, where samples that merely disagree leave faint streaks.
+    """
     scan, misfit = jax.lax.stop_gradient((scan, misfit))
-    pattern = scan.pattern
+    pattern, varying = scan.pattern, scan.levelled()[0]
     radius = jnp.linalg.norm(pattern.frequencies, axis=1)[None]
     powers, kept = pattern.trust * power(misfit), jnp.broadcast_to(pattern.trust > 0, misfit.shape)
     inner, outer = (
         safe_divide((powers * among).sum(), (kept & among).sum(dtype=powers.dtype))
         for among in (radius < radius.max() / 4, radius > radius.max() / 2)
     )
-    amiss = (scan.energy(misfit) > _MISFIT**2 * scan.energy(scan.samples)) & (inner > _COLOURED * outer)
-    outside = _lies_outside(scan, misfit)
-    return flag(Status.OUTSIDE_DOMAIN, amiss & outside) | flag(Status.UNEXPLAINED, amiss & ~outside)
+    variation, rounding = varying.size * varying.samples, (_ROUNDINGS * epsilon(powers)) ** 2
+    lacking, whole = _wide_pictures(pattern, jnp.stack([misfit, variation]))
+    amiss = (lacking.max() > _MISFIT**2 * whole.max() + rounding) & (inner > _COLOURED * outer)
+    quarter = _COARSE // 4
+    outside = lacking[quarter + 1 : -quarter, quarter + 1 : -quarter].max() < _INSIDE * lacking.max()
+    return (
+        flag(Status.OUTSIDE_DOMAIN, amiss & outside)
+        | flag(Status.UNEXPLAINED, amiss & ~outside)
+        | flag(Status.DIVERGED, scan.energy(misfit) > _WORSE * scan.energy(variation) + rounding)
+    )
 
 
-def _lies_outside(scan: Scan, misfit: Samples) -> Bool[Array, ""]:
-    """Whether a coarse picture of the misfit is brighter around the field of view than in it."""
-    pattern = scan.pattern
+def _wide_pictures(pattern: Pattern, samples: Complex[Array, "sets channels n"]) -> Float[Array, "sets m m"]:
+    """The power of each set, in coarse pixels over twice the field of view."""
     cycles = pattern.frequencies * (2 / _COARSE)
     taper = jnp.maximum(1 - 4 * power(cycles).sum(axis=1), 0) ** 2
-    picture = power(nufft2.to_grid(cycles, misfit * pattern.weights * taper[None], (_COARSE, _COARSE))).sum(
-        axis=0
-    )
-    quarter = _COARSE // 4
-    return _OUTSIDE * picture.mean() > picture[quarter + 1 : -quarter, quarter + 1 : -quarter].mean()
+    weighted = (samples * (pattern.weights * taper[None])[None]).reshape(-1, len(cycles))
+    pictures = nufft2.to_grid(cycles, weighted, (_COARSE, _COARSE))
+    return power(pictures).reshape(len(samples), -1, _COARSE, _COARSE).sum(axis=1)
 
 
 def edge_map(images: Images, pixel: Float[Array, " 2"]) -> Float[Array, "m0 m1"]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Inexact
 from .._base.nufft import fast_size
 
 _FINER = 1.9  # pixels per cell that an edge needs: about 2, with room for a band of 2m + 1 samples
+_TRIAL_FINER = 1.6  # the same for a trial, which fits only four fifths of the band
 _LEAST_PIXELS = 8
 _TRACED_FINER = 1.1  # the same over √N, if the band is not known. It refines only a `shape` that is coarse
 _PIXELS_PER_SAMPLE = 256  # beyond which no frequency is meant as it is given
@@ -23,20 +24,27 @@ class Grid:
 
     shape: tuple[int, int]
     factors: tuple[int, int]
+    least: tuple[int, int] | None = None  # the fewest pixels that serve for a trial, if the band is known
 
     @classmethod
     def of(cls, shape: tuple[int, int] | None, band: Float[np.ndarray, " 2"] | None, samples: int) -> "Grid":
         """`band` is twice the highest frequency along each axis, in cycles per field of view, if known."""
         if band is None:
             assert shape is not None
+            least = None
             needed = np.array(shape) * _TRACED_FINER * math.sqrt(samples / math.prod(shape))
         else:
             band = np.maximum(band, _LEAST_PIXELS / 2)
             band = band * min(1, math.sqrt(_PIXELS_PER_SAMPLE * max(samples, 64) / (4 * band.prod())))
-            needed = _FINER * band
+            least, needed = _just_beyond(band), _FINER * band
             shape = shape or (fast_size(2 * round(band[0])), fast_size(2 * round(band[1])))
-        down, across = (math.ceil(least / pixels) for least, pixels in zip(needed, shape, strict=True))
-        return cls(shape, (down, across))
+        down, across = (math.ceil(count / pixels) for count, pixels in zip(needed, shape, strict=True))
+        return cls(shape, (down, across), least)
+
+    @property
+    def for_trials(self) -> "Grid":
+        """A grid that is only a little finer than the band. An unknown band is half of the working grid."""
+        return Grid(self.least or _just_beyond(np.array(self.size) / 2), (1, 1))
 
     @property
     def size(self) -> tuple[int, int]:
@@ -63,9 +71,20 @@ class Grid:
 
     def blocks(self, image: Inexact[Array, "*batch m0 m1"]) -> Inexact[Array, "*batch n0 n1 within"]:
         """The working pixels within each of the caller's. One that straddles the border wraps around."""
-        shifts = [
-            factor // 2 * (1 - pixels % 2) for factor, pixels in zip(self.factors, self.shape, strict=True)
-        ]
-        image, batch = jnp.roll(image, shifts, (-2, -1)), image.shape[:-2]
+        image, batch = jnp.roll(image, (self._wrapped(0), self._wrapped(1)), (-2, -1)), image.shape[:-2]
         image = image.reshape(*batch, self.shape[0], self.factors[0], self.shape[1], self.factors[1])
         return image.swapaxes(-3, -2).reshape(*batch, *self.shape, -1)
+
+    def off_centre(self, axis: int) -> Float[np.ndarray, " n"]:
+        """How many working pixels each lies from the centre of the caller's pixel that it is part of."""
+        factor = self.factors[axis]
+        return (np.arange(self.size[axis]) + self._wrapped(axis)) % factor - (factor - 1) / 2
+
+    def _wrapped(self, axis: int) -> int:
+        """How many working pixels of the caller's first lie across the border."""
+        return self.factors[axis] // 2 * (1 - self.shape[axis] % 2)
+
+
+def _just_beyond(band: Float[np.ndarray, " 2"]) -> tuple[int, int]:
+    down, across = (fast_size(max(math.ceil(_TRIAL_FINER * round(cells)), _LEAST_PIXELS)) for cells in band)
+    return down, across

@@ -10,6 +10,8 @@ from .._base.numerics import safe_divide, turn
 from .._base.status import Status, flag
 from .grid import Grid
 
+_HALF = 0.501  # frequencies that lie halfway all go the same way, whatever their rounding
+
 
 class Pattern(eqx.Module):
     """Where the spectrum was sampled, and how much each sample counts.
@@ -58,6 +60,23 @@ class Pattern(eqx.Module):
         """From 0 for whole frequencies, to 1 for those that are far from whole."""
         alike = safe_divide(self.areas @ turn(self.frequencies), self.areas.sum())
         return 1 - jnp.maximum(alike.real.min(), 0)
+
+    @property
+    def depth(self) -> Float[Array, " n"]:
+        """How far out in the band each sample lies: 0 at frequency 0, and 1 on the band's rim.
+
+        The rim is the octagon around the samples, so a square, a disc and a partial band are all followed.
+        """
+        angles = np.pi / 4 * np.arange(8)
+        outwards = jnp.asarray(np.round([np.cos(angles), np.sin(angles)]), self.fov.dtype)
+        along = safe_divide(self.frequencies, abs(self.frequencies).max(axis=0, keepdims=True)) @ outwards
+        return safe_divide(along, along.max(axis=0, keepdims=True)).max(axis=1)
+
+    @property
+    def nearest(self) -> Int[Array, " n"]:
+        """The whole frequency that is nearest to each sample, as a flat index into the grid's FFT."""
+        whole, (down, across) = jnp.floor(self.frequencies + _HALF).astype(int), self.grid.size
+        return whole[:, 0] % down * across + whole[:, 1] % across
 
     @property
     def cycles(self) -> Float[Array, "n 2"]:

@@ -76,6 +76,7 @@ class Picture(NamedTuple):
     images: Images  # on the working grid
     method: "Method"
     noise: Float[Array, ""] | None  # in the caller's units, if the method chose its own settings
+    undimmed: bool = False  # the values of coarser pixels are to be `undimmed_means`, and not linear ones
 
 
 class Method(eqx.Module):

@@ -9,12 +9,13 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._base.errors import InputError
 from .._base.status import Status, flag
+from .._image.keeping import keeping_samples
 from .._image.scan import Scan
 from .._image.solver import Prior, solve
 from .._problem.arguments import Numbers, whole_number
 from .._problem.extent import Extent
 from .base import Method, Picture
-from .settings import reals
+from .settings import is_share, reals, share
 
 _PERCENT = 0.01
 _LEAST_CONTRAST = 1e-5  # keeps the weights finite where an image is exactly flat
@@ -37,6 +38,9 @@ class EdgeAdaptive(Method):
         reach: the σ of the mean that makes s. A short one lets edges stay soft.
         tolerance: the change per cell, in contrasts, that still counts as slope.
         rounds: how often s and T are renewed. Time grows with it, and the memory of a gradient does not.
+        denoise: from 0, which puts all that was measured back into the minimiser, to 1, which puts nothing
+            back. Either way the image's offset is set aside first, and sizes are relative to the rest. None
+            gives the bare minimiser.
 
     >>> float(EdgeAdaptive(smoothing=1.5).smoothing)
     1.5
@@ -49,6 +53,7 @@ class EdgeAdaptive(Method):
     reach: Float[ArrayLike, ""]
     tolerance: Float[ArrayLike, ""]
     rounds: int = eqx.field(static=True)
+    denoise: Float[ArrayLike, ""] | None
     tunable: ClassVar[tuple[str, ...]] = ("smoothing", "contrast", "exponent", "blur", "reach", "tolerance")
 
     def __init__(
@@ -61,14 +66,16 @@ class EdgeAdaptive(Method):
         reach: Numbers = 1.5,
         tolerance: Numbers = 2.0,
         rounds: int = 14,
+        denoise: Numbers | None = None,
     ):
         self.smoothing, self.contrast = reals("smoothing", smoothing), reals("contrast", contrast)
         self.exponent, self.blur = reals("exponent", exponent), reals("blur", blur)
         self.reach, self.tolerance = reals("reach", reach), reals("tolerance", tolerance)
         self.rounds = whole_number("rounds", rounds, 2, _MOST_ROUNDS)
+        self.denoise = None if denoise is None else share("denoise", denoise)
 
     @classmethod
-    def of(cls, prior: Prior) -> "EdgeAdaptive":
+    def of(cls, prior: Prior, denoise: Float[ArrayLike, ""]) -> "EdgeAdaptive":
         """The method with this prior."""
         strength, contrast, exponent, blur, reach, tolerance = prior
         return cls(
@@ -78,12 +85,16 @@ class EdgeAdaptive(Method):
             blur=blur,
             reach=reach,
             tolerance=tolerance,
+            denoise=denoise,
         )
 
     def picture(self, scan: Scan) -> Picture:
         smoothing, contrast, *rest = (jnp.asarray(getattr(self, name)) for name in self.tunable)
         prior = Prior(smoothing**2, jnp.hypot(_PERCENT * contrast, _LEAST_CONTRAST), *rest)
-        return Picture(solve(scan.system, prior, self.rounds).images, self, None)
+        if self.denoise is None:
+            return Picture(solve(scan.system, prior, self.rounds).images, self, None)
+        images = keeping_samples(scan, prior, self.rounds, jnp.asarray(self.denoise, scan.size.dtype))
+        return Picture(images, self, None, undimmed=True)
 
     def sizes(self, extent: Extent) -> None:
         raise InputError("EdgeAdaptive is for images: use `reconstruct_image`, or give a signal Hybrid().")
@@ -92,4 +103,5 @@ class EdgeAdaptive(Method):
         return jax.tree.map(abs, self)
 
     def validity(self) -> Int[Array, ""]:
-        return flag(Status.BAD_METHOD, ~jnp.isfinite(jnp.array(jax.tree.leaves(self))).all())
+        finite = jnp.isfinite(jnp.array(jax.tree.leaves(self))).all()
+        return flag(Status.BAD_METHOD, ~(finite & is_share(0 if self.denoise is None else self.denoise)))

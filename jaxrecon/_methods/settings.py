@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._base.errors import InputError
 from .._base.tracing import concrete
@@ -20,6 +20,11 @@ MAX_DEGREE = 64
 @jax.tree_util.register_static
 class Count(int):
     """A whole number that is part of a pytree's structure, so `jit` and `grad` leave it alone."""
+
+
+@jax.tree_util.register_static
+class End(float):
+    """A share of exactly 0 or 1, which is part of a pytree's structure, so checkpoints gain no leaf."""
 
 
 def reals(
@@ -35,6 +40,21 @@ def reals(
         bound = "finite" if below == math.inf else f"below {below} (it is a fraction of the domain)"
         raise InputError(f"`{name}` is {known}: it must be {bound}, and not negative.")
     return array
+
+
+def share(name: str, value: Numbers) -> Float[ArrayLike, "..."]:
+    """A setting from 0 to 1: static if it is one of the two as a plain number, else an array."""
+    array = as_array(name, value)
+    known = concrete(array)
+    if known is not None and not ((known >= 0) & (known <= 1)).all():
+        raise InputError(f"`{name}` is {known}: give a number from 0 to 1.")
+    is_end = isinstance(array, np.ndarray) and array.ndim == 0 and array in (0, 1)
+    return End(array) if is_end else reals(name, array)
+
+
+def is_share(value: Float[ArrayLike, ""]) -> Bool[Array, ""]:
+    """The same check, for a value that was not known."""
+    return (jnp.asarray(value) >= 0) & (jnp.asarray(value) <= 1)
 
 
 def counts(

@@ -15,11 +15,13 @@ from .._base.batching import each
 from .._base.compiling import quick_jit
 from .._base.cores import can_share
 from .._base.numerics import power, safe_divide, safe_sqrt
-from .._base.status import Status, report
+from .._base.status import Status, flag, report
 from .._base.tracing import pinned
 from .._image.arguments import ImageArguments, gather_image, image_culprits
+from .._image.artefacts import artefacts
 from .._image.diagnosis import MESSAGES, edge_map, misfit_doubts, pattern_doubts
 from .._image.grid import Grid
+from .._image.means import undimmed_means
 from .._image.pattern import Pattern
 from .._image.scan import Scan, Scanner
 from .._methods.base import Method, check_method
@@ -36,7 +38,7 @@ class Image(eqx.Module):
 
     Attributes:
         values: the mean of the image over each pixel. NaN where `status` holds an error.
-        magnitude: the root of the sum of squares over the channels.
+        magnitude: the root of the sum of squares over the channels. A phase that winds does not dim it.
         x: the centres of the pixels, along each of the two axes.
         edges: from 0 where the image is smooth to 1 on an edge.
         method: the one given or, for `Auto`, the `EdgeAdaptive` that it chose, with the batch's shape in
@@ -79,7 +81,8 @@ def reconstruct_image(
         shape: of the image. Pixel p of n is centred at (p - n // 2)·fov/n. By default twice the band, which
             is not known if `frequencies` or `fov` is an argument of `jit` or `vmap`.
         fov: the sides of the rectangle around 0 on which f lives: one number or two.
-        method: `Auto()`, the default; `EdgeAdaptive(...)`; or `Frame()`, plain least squares.
+        method: `Auto()`, the default, which keeps the samples and supplies only what was not measured;
+            `Auto(denoise=1)`; `EdgeAdaptive(...)`; or `Frame()`, plain least squares.
         real: f is real. The values then are too, and half of the spectrum is enough.
         weights: inverse variances, of shape (N,) or that of `samples`. 0 drops a sample. The density of the
             pattern is made up for in any case.
@@ -138,16 +141,18 @@ def _run(
 
 def _image(scan: Scan, method: Method, doubts: Int[Array, ""], channel_axis: bool) -> Image:
     """As yet without its axes, which a batch shares."""
-    images, used, noise = method.picture(scan)
-    pattern, misfit = scan.pattern, scan.misfit(images)
-    status = scan.status | method.validity() | doubts | misfit_doubts(scan, misfit)
-    spoiled = jnp.where(status & Status.ERROR.value != 0, jnp.nan, 1).astype(scan.size.dtype)
-    pixels = pattern.grid.blocks(images).mean(axis=-1)
-    unit = scan.unit * spoiled
-    values = unit * (pixels.real if scan.scanner.real else pixels)
+    images, used, noise, undimmed = method.picture(scan)
+    pattern, misfit, real = scan.pattern, scan.misfit(images), scan.scanner.real
+    linear = pattern.grid.blocks(images).mean(axis=-1)
+    pixels = linear.real if real else undimmed_means(images, pattern)
+    values = scan.unit * scan.scanner.phase * (pixels if undimmed or real else linear)
+    status = scan.status | method.validity() | doubts | misfit_doubts(scan, misfit) | artefacts(scan, images)
+    failed = status & Status.ERROR.value != 0
+    status |= flag(Status.DIVERGED, ~failed & ~jnp.isfinite(values).all())
+    spoiled = jnp.where(failed, jnp.nan, 1).astype(scan.size.dtype)
     return Image(
-        values if channel_axis else values[0],
-        unit * safe_sqrt(power(pixels).sum(axis=0)),
+        spoiled * (values if channel_axis else values[0]),
+        spoiled * scan.unit * safe_sqrt(power(pixels).sum(axis=0)),
         (),  # pyright: ignore[reportArgumentType]
         spoiled * pattern.grid.blocks(edge_map(images, pattern.pixel)).max(axis=-1),
         Method() if noise is None else used,

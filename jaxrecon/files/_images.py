@@ -56,9 +56,9 @@ def image_arrays(image: "Image") -> dict[str, np.ndarray]:
     """All of an image but its axes. `Auto`'s choices are named chosen_smoothing and so on."""
     arrays = {name: getattr(image, name) for name in ("values", "magnitude", "edges", "status", "residual")}
     if image.noise is not None:
-        arrays |= {"noise": image.noise} | {
-            f"chosen_{name}": getattr(image.method, name) for name in image.method.tunable
-        }
+        arrays["noise"] = image.noise
+        for name in (*image.method.tunable, "denoise"):
+            arrays[f"chosen_{name}"] = np.broadcast_to(getattr(image.method, name), image.noise.shape)
     return {name: np.asarray(array) for name, array in arrays.items()}
 
 
@@ -73,7 +73,8 @@ def write_image(path: PathLike, image: "Image", **settings: Any) -> None:
     arrays, batch = image_arrays(image), image.status.shape
     x = np.asarray(image.x[0]), np.asarray(image.x[1])
     extent = Extent(batch, image.values.shape[len(batch) : -2], x, image.values.dtype, Layout())
-    settings = {"method": describe(image.method if image.noise is None else Auto())} | settings
+    method = image.method if image.noise is None else Auto(denoise=arrays["chosen_denoise"].flat[0])
+    settings = {"method": describe(method)} | settings
     with writing_images(Path(path), extent, settings) as put:
         for index in np.ndindex(batch):
             put(index, {name: array[index] for name, array in arrays.items()})

@@ -14,6 +14,8 @@ from ._disk import check_size, reading, replacing
 from ._scan import Index, Layout, Scan, Slice, check_extent, whole_frequencies
 
 _MOST_PACKING = 1100  # gzip cannot shrink anything further
+_THICK = 1.1  # times the other sides of a voxel, from which one is likely to be the thickness of a slice
+_FEW = 0.5  # the same for the count of the slices
 _SILENT = logging.CRITICAL + 1
 
 
@@ -22,25 +24,17 @@ def is_nifti(path: Path) -> bool:
     return path.name.lower().endswith((".nii", ".nii.gz"))
 
 
-def open_nifti(path: Path) -> Scan:
-    """The slices are along the axis that the header names, or else along the third."""
+def open_nifti(path: Path, slice_axis: int | None) -> Scan:
+    """The slices are along `slice_axis`. By default the header says which that is."""
     image, array = _load(path)
-    normal = image.header.get_dim_info()[2]
-    normal = next(
-        (
-            axis
-            for axis in (normal, 2, 1, 0)
-            if axis is not None and min(np.delete(array.shape[:3], axis)) > 1
-        ),
-        None,
-    )
-    if normal is None:
-        raise InputError(f"{path} has the shape {image.shape}, which holds no slice.")
+    sides = np.linalg.norm(image.affine[:3, :3], axis=0)
+    stated = image.header.get_dim_info()[2]
+    normal, doubts = _slice_axis(path, array.shape[:3], sides, slice_axis, stated)
     first, second = (axis for axis in range(3) if axis != normal)
     array = np.moveaxis(array, (first, second), (-2, -1))
     batch, shape = array.shape[:-2] if len(image.shape) > 2 else (), (array.shape[-2], array.shape[-1])
     check_extent(path, batch, 1, shape)
-    voxel = np.linalg.norm(image.affine[:3, [first, second]], axis=0)
+    array, voxel = array.reshape(*batch, *shape), sides[[first, second]]
     voxel = voxel if np.isfinite(voxel).all() and voxel.min() > 0 else np.ones(2)
     fov, real, cycles = (
         (float(voxel[0] * shape[0]), float(voxel[1] * shape[1])),
@@ -51,7 +45,7 @@ def open_nifti(path: Path) -> Scan:
     weights = (2 * abs(cycles) < shape).all(axis=1).astype(float) if real else None
 
     def read(index: Index) -> Slice:
-        pixels = array[index].reshape(shape).astype(np.complex64)
+        pixels = array[index].astype(np.complex64)
         with np.errstate(invalid="ignore", over="ignore"):  # a bad voxel is reported as a bad sample
             samples = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(pixels))) * np.float32(voxel.prod())
         return Slice(cycles / fov, samples.reshape(1, -1), weights)
@@ -60,10 +54,29 @@ def open_nifti(path: Path) -> Scan:
     to_voxels[[first, second, normal, 3], range(4)] = *1 / voxel, 1, 1
     to_voxels[[first, second], 3] = np.array(shape) // 2
     names = ("depth", "repetition", "contrast", "set", "phase")[: len(batch)]
-    layout = Layout(
-        names, (first, second), image.affine @ to_voxels, image, real and not (array < 0).any(), upwards=True
+    layout = Layout(names, (first, second), image.affine @ to_voxels, image, upwards=True)
+    return Scan(batch, 1, fov, fov, shape, read, real, _layout=layout, warnings=doubts, _pixels=array)
+
+
+def _slice_axis(
+    path: Path, shape: tuple[int, ...], sides: Float[np.ndarray, " 3"], given: int | None, stated: int | None
+) -> tuple[int, tuple[str, ...]]:
+    """The axis, and a warning if it was guessed to be another than the usual third."""
+    possible = [axis for axis in (2, 1, 0) if min(np.delete(shape, axis)) > 1]
+    if not possible or given not in (None, *possible):
+        across = "" if given is None else f" across --slice-axis {given}"
+        raise InputError(f"{path} has the shape {shape}, which holds no slice{across}.")
+    if known := [axis for axis in (given, stated, *possible[: len(possible) == 1]) if axis in possible]:
+        return int(known[0] or 0), ()
+    thick = [axis for axis in possible if sides[axis] > _THICK * np.delete(sides, axis).max()]
+    few = [axis for axis in possible if shape[axis] < _FEW * np.delete(shape, axis).min()]
+    axis = (*thick, *few, 2)[0]
+    warning = (
+        f"The header names no slice axis. With {' by '.join(map(str, shape))} voxels of "
+        f"{' by '.join(f'{side:.3g}' for side in sides)}, it was taken to be axis {axis}: check that, and "
+        "give --slice-axis."
     )
-    return Scan(batch, 1, fov, fov, shape, read, real, _layout=layout)
+    return axis, (warning,) * (axis != 2)
 
 
 def _load(path: Path) -> tuple[Any, Inexact[np.ndarray, "n0 n1 n2 *rest"]]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 
 from .._base.errors import InputError
 from ._disk import MAX_FREQUENCIES, check_size
@@ -37,7 +37,6 @@ class Layout:
     plane: tuple[int, int] = (0, 1)  # the image's axes among the three of space
     affine: Float[np.ndarray, "4 4"] | None = None  # from (x0, x1, slice number) to a NIfTI file's space
     nifti: Any = None  # the input's own header, if its grid is to be kept
-    magnitude: bool = False  # the samples are the DFT of images that are nowhere below 0
     upwards: bool = False  # a picture has axis 0 to the right and axis 1 upwards, not as a matrix has them
     channel_axis: bool = False  # the values have one even for one channel
 
@@ -55,6 +54,7 @@ class Scan:
         real: the images are known to be real.
         notes: what had to be assumed, as sentences.
         whitening: the matrix that was applied to the channels, and that their sensitivities need too.
+        warnings: what had to be guessed and may well be wrong, as sentences.
     """
 
     batch: tuple[int, ...]
@@ -67,6 +67,8 @@ class Scan:
     notes: tuple[str, ...] = ()
     whitening: Complex[np.ndarray, "channels channels"] | None = None
     _layout: Layout = dataclasses.field(default_factory=Layout)
+    warnings: tuple[str, ...] = ()
+    _pixels: Inexact[np.ndarray, "*batch n0 n1"] | None = None  # if the samples are their DFT
 
     def __getitem__(self, index: int | Index) -> Slice:
         index = index if isinstance(index, tuple) else (index,)

@@ -35,6 +35,7 @@ def open_scan(
     samples: str | None = None,
     frequencies: str | None = None,
     fov: float | Sequence[float] | None = None,
+    slice_axis: int | None = None,
 ) -> Iterator[Scan]:
     """Open ISMRMRD, fastMRI, BART, NIfTI, .npz, .npy, MATLAB or HDF5, as a context manager.
 
@@ -46,6 +47,7 @@ def open_scan(
         frequencies: likewise.
         fov: the sides of the field of view of plain arrays, in the unit that their frequencies count cycles
             per. By default the array `fov`, or 1.
+        slice_axis: that of a NIfTI image: 0, 1 or 2. By default the one that its header names.
     """
     path = Path(path)
     options = {
@@ -54,6 +56,7 @@ def open_scan(
         "samples": samples,
         "frequencies": frequencies,
         "fov": fov,
+        "slice-axis": slice_axis,
     }
 
     def allow(kind: str, *names: str) -> None:
@@ -66,8 +69,8 @@ def open_scan(
             yield _bart.open_bart(path, None if trajectory is None else _bart.read_array(Path(trajectory)))
             return
         if is_nifti(path):
-            allow("an image")
-            yield open_nifti(path)
+            allow("an image", "slice-axis")
+            yield open_nifti(path, slice_axis)
             return
         archive = stack.enter_context(_arrays_in(path))
         with reading(path):

@@ -12,7 +12,7 @@ import pytest
 from matplotlib.image import imread
 
 from benchmarks.image_problems import relative_error
-from jaxrecon import Frame, files, reconstruct_image
+from jaxrecon import Frame, files, reconstruct_image, unring
 from jaxrecon._cli.setup import trim
 
 from ..common import close
@@ -80,6 +80,37 @@ def test_nifti_keeps_its_header_and_its_place(run):
     )
 
 
+def test_the_command_unrings_as_the_library_does(run):
+    pixels = ringing().astype(np.float32)
+    pixels[:2, :, 0] = np.nan
+    nibabel.Nifti1Image(pixels, np.eye(4)).to_filename("in.nii")
+    assert run("image in.nii -o out.nii --denoise 0.5 --plot out.png").err == ""
+    np.testing.assert_allclose(nibabel.load("out.nii").get_fdata(), unring(pixels, denoise=0.5), atol=2e-3)
+
+
+def test_a_file_gets_one_choice(run):
+    noise = np.random.default_rng(0).normal(0, 1e-3, (3, 1, 16, 16))
+    np.save("k.npy", np.multiply.outer([0.01, 1, 0.1], GRID[None]) + noise)
+    run("image k.npy -o out.npz")
+    out, strongest = files.read_result("out.npz"), reconstruct_image(K, (GRID + noise[1, 0]).ravel())
+    close(out["values"][1], strongest.values, 1e-6)
+    for name in ("smoothing", "contrast", "blur", "reach", "denoise"):
+        close(out[f"chosen_{name}"], np.full(3, getattr(strongest.method, name)), 1e-9)
+    close(out["noise"], np.full(3, strongest.noise), 1e-9)
+    assert out["residual"].max() < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("voxel", "options", "axis"),
+    [((4, 1, 1), "", 0), ((1, 1, 1), "", 0), ((1, 1, 1), " --slice-axis 0", None)],
+)
+def test_a_slice_axis_that_no_header_names_is_guessed_aloud(run, voxel, options, axis):
+    nibabel.Nifti1Image(np.moveaxis(ringing(), -1, 0), np.diag([*voxel, 1])).to_filename("in.nii")
+    said = run(f"image in.nii -o out.npz --method frame{options}").err
+    assert ("warning" in said, "axis 0" in said and "--slice-axis" in said) == (axis == 0, axis == 0)
+    assert np.load("out.npz")["values"].shape == (2, 16, 16)
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
@@ -87,6 +118,9 @@ def test_nifti_keeps_its_header_and_its_place(run):
         ("image k -o k.cfl", "would replace"),
         ("image k -o o.npz --size 0", "--size"),
         ("image k -o o.npz --size 99999", "smaller --size"),
+        ("image k -o o.npz --denoise 2", "from 0 to 1"),
+        ("image k -o o.npz --denoise 1 --method frame", "no effect"),
+        ("image k -o o.npz --slice-axis 1", "no effect"),
         ("image k -o o.npz --method hybrid", "is for signals"),
         ("image k -o o.npz --sensitivities in.npz", "in.npz"),
         ("image in.npz -o o.npz", "jaxrecon reconstruct"),

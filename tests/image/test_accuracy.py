@@ -1,4 +1,4 @@
-"""`reconstruct_image` with nothing given but the samples."""
+"""How near `reconstruct_image` comes to the truth, with nothing given but the samples and `denoise`."""
 
 from pathlib import Path
 
@@ -15,6 +15,7 @@ M, SIZE = 24, 96
 K, PHANTOM = sampling.cartesian(M), examples.random_image(seed=1)
 TRUTH, FAR = PHANTOM.pixels(SIZE), far_from_edges(PHANTOM, SIZE, 1 / (2 * M))
 Y = examples.add_noise(PHANTOM.samples(K), 40)
+DENOISED = Auto(denoise=1)
 
 
 def padded(k, y, **options):
@@ -29,7 +30,7 @@ def padded(k, y, **options):
 
 
 def test_a_cartesian_image_and_all_that_comes_with_it():
-    image = reconstruct_image(K, Y)
+    image = reconstruct_image(K, Y, method=DENOISED)
     assert relative_error(image.values, TRUTH, FAR) < 0.004  # the noise alone is 0.01
     assert relative_error(image.values, TRUTH) < 0.4 * relative_error(
         reconstruct_image(K, Y, method=Frame()).values, TRUTH
@@ -38,8 +39,20 @@ def test_a_cartesian_image_and_all_that_comes_with_it():
     assert image.residual == pytest.approx(0.01, rel=0.3)
     close(image.magnitude, abs(image.values), 1e-12)
     close(image.x[1], np.arange(-48, 48) / 96, 1e-15)
-    assert image.edges[FAR].max() < 0.3 < 0.8 < np.median(image.edges[np.hypot(*np.gradient(TRUTH)) > 0.25])
     close(reconstruct_image(K, Y, method=image.method).values, image.values, 1e-9)
+
+
+def test_by_default_the_noise_stays_and_the_ringing_goes():
+    image = reconstruct_image(K, Y)
+    assert relative_error(image.values, TRUTH, FAR) == pytest.approx(0.01, rel=0.15)  # 40 dB
+    assert image.noise == pytest.approx(0.01 * rms(Y), rel=0.2)
+    assert image.edges[FAR].max() < 0.2 < 0.8 < np.median(image.edges[np.hypot(*np.gradient(TRUTH)) > 0.25])
+    close(reconstruct_image(K, Y, method=image.method).values, image.values, 1e-9)
+
+
+def test_the_order_of_the_samples_does_not_matter():
+    order = np.random.default_rng(0).permutation(len(K))
+    close(reconstruct_image(K[order], Y[order]).values, reconstruct_image(K, Y).values, 1e-7)
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e20j])
@@ -62,7 +75,7 @@ PATTERNS = {
 def test_any_pattern(name):
     k = PATTERNS[name]
     y = PHANTOM.samples(k) + (Y - PHANTOM.samples(K))[np.random.default_rng(2).integers(len(K), size=len(k))]
-    ours, plain = (padded(k, y, method=method).values for method in (None, Frame()))
+    ours, plain = (padded(k, y, method=method).values for method in (DENOISED, Frame()))
     assert relative_error(ours, TRUTH, FAR) < min(0.006, 0.2 * relative_error(plain, TRUTH, FAR))
 
 
@@ -80,7 +93,7 @@ def test_exact_samples_do_not_blow_up_at_the_border(name):
     ],
 )
 def test_missing_samples(keep, bound):
-    image = reconstruct_image(K, np.where(keep, Y, np.nan), SIZE, weights=keep)
+    image = reconstruct_image(K, np.where(keep, Y, np.nan), SIZE, weights=keep, method=DENOISED)
     assert relative_error(image.values, TRUTH, FAR) < bound
 
 
@@ -94,10 +107,12 @@ HARMLESS = {
 
 
 @pytest.mark.parametrize("name", HARMLESS)
-def test_no_harm(name):
+@pytest.mark.parametrize("denoise", [0, 1])
+def test_no_harm(name, denoise):
     (clean, truth), level = HARMLESS[name]
     ours, plain = (
-        reconstruct_image(K, examples.add_noise(clean, level), method=m).values for m in (None, Frame())
+        reconstruct_image(K, examples.add_noise(clean, level), method=m).values
+        for m in (Auto(denoise=denoise), Frame())
     )
     assert relative_error(ours, truth) < 1.005 * relative_error(plain, truth)
 
@@ -108,13 +123,15 @@ def test_any_shape_over_any_rectangle_holds_pixel_means(shape):
     k = (K + 0.5) / fov
     image = reconstruct_image(k, PHANTOM.samples(k), shape, fov=fov, real=True)
     assert image.values.dtype == np.float64
-    assert relative_error(image.values, PHANTOM.pixels(shape, fov)) < (0.02 if shape[0] < M else 0.05)
+    assert relative_error(image.values, PHANTOM.pixels(shape, fov)) < (0.012 if shape[0] < M else 0.04)
     close(image.x[1][0], -1.5 * (shape[1] // 2) / shape[1], 1e-15)
 
 
 def test_half_a_real_spectrum():
     half = K[K[:, 1] >= 0]
-    image = reconstruct_image(half, examples.add_noise(PHANTOM.samples(half), 40), SIZE, real=True)
+    image = reconstruct_image(
+        half, examples.add_noise(PHANTOM.samples(half), 40), SIZE, real=True, method=DENOISED
+    )
     assert relative_error(image.values, TRUTH, FAR) < 0.007
 
 
@@ -136,7 +153,7 @@ def coils(k, size):
 def test_sensitivities_undo_undersampling():
     k = K[K[:, 0] % 2 == 0]
     maps, y = coils(k, 20)
-    image = reconstruct_image(k, y, SIZE, sensitivities=3 * maps)
+    image = reconstruct_image(k, y, SIZE, sensitivities=3 * maps, method=DENOISED)
     assert relative_error(3 * image.values, TRUTH, FAR) < 0.008
     separate = reconstruct_image(k, y, SIZE, method=Frame(), throw=False)
     assert (separate.values.shape, separate.status) == ((4, SIZE, SIZE), Status.UNDERSAMPLED)
@@ -154,7 +171,7 @@ def test_a_coarse_channel_gains_from_the_edges_of_a_fine_one():
 
 
 def test_a_stated_noise_is_used():
-    low, high = (reconstruct_image(K, Y, method=Auto(share * rms(Y))) for share in (1e-3, 1e-2))
+    low, high = (reconstruct_image(K, Y, method=Auto(share * rms(Y), denoise=1)) for share in (1e-3, 1e-2))
     assert high.noise == pytest.approx(0.01 * rms(Y))
     assert low.residual < 0.2 * high.residual
 
@@ -170,9 +187,18 @@ def test_frame_is_the_zero_filled_fft():
 @pytest.mark.slow
 @pytest.mark.skipif(not SHARED.exists(), reason="needs the shared scans")
 @pytest.mark.parametrize(
-    ("name", "bound"), [("tubes", 0.43), ("brain", 0.84), ("disc", 0.24), ("bottle_radial", 0.92)]
+    ("name", "doubling", "outer_of_bart"),
+    [
+        ("tubes", 0.43, 0.450),
+        ("brain", 0.85, 0.906),
+        ("disc", 0.24, 0.243),
+        ("bottle_radial", 0.92, 0.670),
+        ("brain_coarse", 0.80, 0.839),
+        ("tubes_bruker", 0.53, 0.539),
+    ],
 )
-def test_measured_scans_predict_their_own_outer_band(name, bound):
+def test_measured_scans_predict_their_own_outer_band(name, doubling, outer_of_bart):
     scan = Doubling(SHARED / f"{name}.npz")
-    problem = scan.problem
-    assert scan.score(reconstruct_image(problem.frequencies, problem.samples, problem.size).values) < bound
+    values = reconstruct_image(scan.problem.frequencies, scan.problem.samples, scan.problem.size).values
+    assert scan.score(values) < doubling
+    assert scan.outer_score(values) < outer_of_bart

@@ -50,6 +50,7 @@ QUICK = EdgeAdaptive(rounds=4)
         ({"sensitivities": np.full((1, 4, 4), np.nan)}, r"sensitivities\[0, 0, 0\]"),
         ({"samples": np.r_[Y[:5], np.nan, Y[6:]]}, r"samples\[5\] is"),
         ({"frequencies": np.vstack([K[:-1], [0, np.inf]])}, r"frequencies\[255, 1\]"),
+        ({"method": eqx.tree_at(lambda m: m.denoise, EdgeAdaptive(denoise=0.5), 1.5)}, "`method` has a"),
         ({"method": Hybrid()}, "is for signals"),
         ({"method": EdgeAdaptive}, r"write EdgeAdaptive\(\)"),
     ],

@@ -29,6 +29,7 @@ _ELEMENTWISE: dict[str, Function] = {
     "imag": operator.attrgetter("imag"),
     "max": np.maximum,
     "min": np.minimum,
+    "atan2": np.arctan2,
     "rem": np.fmod,
     "is_finite": np.isfinite,
     "rsqrt": lambda x: 1 / np.sqrt(x),

@@ -1,0 +1,105 @@
+"""An image that is given as pixels: what in it is no Fourier series, and whether it can ring at all."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from .._base.numerics import power, safe_divide
+from .._base.status import Status, flag
+from .prior import blurred
+
+Pixels = Inexact[Array, "n0 n1"]
+Mask = Bool[Array, "n0 n1"]
+_HOT = 10.0  # times its neighbours' spread, by which a lone pixel stands out. Noise reaches about 8
+_FILLING = 16.0, 4.0, 1.0  # pixels: the σ of the means that fill a hole, from far to near
+_FAR = 1e-3  # the weight of the mean before, which decides only where the next has nothing in reach
+_EMPTY = (
+    0.15  # the top of the band's share of the gradient's power lower down. A scanner's filter leaves 0.25
+)
+_OCTAVES = 1 / 16, 1 / 8, 1 / 4, 1 / 2  # of the band, in which an edge has a level gradient
+_TOP = 0.75  # of the band
+_WRAP = 0.9  # of the image's range. A band-limited edge jumps by at most 0.8 of it between two pixels
+_WRAPS = 0.25  # such jumps to each pixel along a side, which make a line and no lone pixel
+
+
+def hot_pixels(pixels: Pixels) -> Mask:
+    """Those that stand out alone, or in pairs. A scan would have spread them over their neighbours."""
+    shifts = [shift for shift in itertools.product((-1, 0, 1), repeat=2) if any(shift)]
+    around = jnp.stack([jnp.roll(pixels, shift, (0, 1)) for shift in shifts])
+    usual = jnp.median(around.real, axis=0)
+    usual = usual + 1j * jnp.median(around.imag, axis=0) if jnp.iscomplexobj(pixels) else usual
+    spread = jnp.sort(abs(around - usual[None]), axis=0)[-2]
+    return abs(pixels - usual) > _HOT * spread + pixels.std()
+
+
+def filled(pixels: Pixels, holes: Mask) -> Pixels:
+    """With a smooth continuation in the holes, so that their rims are no edges."""
+    known = 1 - holes.astype(pixels.real.dtype)
+    offset = safe_divide(jnp.where(holes, 0, pixels).sum(), known.sum())
+    parts = jnp.stack([jnp.where(holes, 0, pixels - offset), known]) + 0j
+    guess = jnp.zeros_like(parts[0])
+    for width in _FILLING:
+        total, weight = blurred(parts, width, jnp.ones(2, known.dtype))
+        guess = (total + _FAR * guess) / (weight.real + _FAR)
+    return jnp.where(holes, offset + (guess if jnp.iscomplexobj(pixels) else guess.real), pixels)
+
+
+def merged_frequencies(means: Pixels, pixels: Pixels) -> Pixels:
+    """What real pixel means lack of the highest frequency, which an even size merges with its mirror image.
+
+    No sample can say that a wave's cosine is known and its sine is not, so the cosine is put back here. The
+    pixels hold half of it, as a scanner measures one of the two frequencies. Taking a magnitude alters it
+    about as much as the prior errs, so the two have an equal say.
+    """
+    cycles = [np.fft.fftfreq(n) for n in pixels.shape]
+    highest = np.logical_or.outer(*(abs(k) == 0.5 for k in cycles))
+    gain = np.outer(*(np.sinc(k) * np.where(abs(k) == 0.5, 2, 1) for k in cycles)).astype(pixels.dtype)
+    return jnp.fft.ifft2(highest * (gain * jnp.fft.fft2(pixels) - jnp.fft.fft2(means))).real / 2
+
+
+def resized(pixels: Pixels, shape: tuple[int, ...]) -> Inexact[Array, "m0 m1"]:
+    """The means of the staircase that the pixels draw, over other pixels."""
+    if pixels.shape == shape:
+        return pixels
+    down, across = (
+        _overlaps(*sizes).astype(pixels.real.dtype) for sizes in zip(shape, pixels.shape, strict=True)
+    )
+    return jnp.matmul(down, pixels) @ across.T
+
+
+def _overlaps(new: int, old: int) -> Float[np.ndarray, "new old"]:
+    """The share of each new pixel that lies in each old one. The image repeats."""
+    apart = np.subtract.outer(*((np.arange(n) - n // 2) / n for n in (new, old)))
+    apart = abs(apart - np.round(apart))
+    overlap = np.clip((1 / new + 1 / old) / 2 - apart, 0, min(1 / new, 1 / old)).round(12)
+    return overlap / overlap.sum(axis=1, keepdims=True)
+
+
+def pixel_doubts(pixels: Pixels) -> Int[Array, ""]:
+    """The status bits for an image that is not what a scanner's inverse DFT gives."""
+    pixels = safe_divide(pixels, abs(pixels).max())
+    spectrum = power(jnp.fft.fft2(pixels - pixels.mean()))
+    interpolated = _ends_early(spectrum.sum(axis=1)) | _ends_early(spectrum.sum(axis=0))
+    wrapped = False if jnp.iscomplexobj(pixels) else _wraps(pixels)
+    return flag(Status.INTERPOLATED, interpolated) | flag(Status.WRAPPED, wrapped)
+
+
+def _ends_early(spectrum: Float[Array, " n"]) -> Bool[Array, ""]:
+    """Whether the gradient's spectrum is level over two octaves, as that of edges is, and gone at the top."""
+    depth = 2 * abs(np.fft.fftfreq(len(spectrum)))
+
+    def between(start: float, stop: float) -> Float[Array, ""]:
+        among = (depth > start) & (depth <= stop)
+        return spectrum @ (among * depth**2 / max(among.sum(), 1)).astype(spectrum.dtype)
+
+    octaves = jnp.stack([between(start, stop) for start, stop in itertools.pairwise(_OCTAVES)])
+    return between(_TOP, 1) < _EMPTY * jnp.minimum(octaves[:-1], octaves[1:]).max()
+
+
+def _wraps(pixels: Float[Array, "n0 n1"]) -> Bool[Array, ""]:
+    """A mask or a drawing may jump as far, but between the very ends of its range."""
+    steps = jnp.stack([abs(pixels - jnp.roll(pixels, 1, axis)) for axis in (0, 1)])
+    whole = jnp.ptp(pixels)
+    return ((steps > _WRAP * whole) & (steps < whole)).sum() > _WRAPS * min(pixels.shape)

@@ -1,0 +1,173 @@
+"""`unring`: take the ringing out of images that are given as pixels."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
+
+from .._automatic.auto import Auto
+from .._base.batching import each
+from .._base.errors import InputError
+from .._base.status import Status, report
+from .._base.tracing import pinned
+from .._image import diagnosis
+from .._image.pixels import filled, hot_pixels, merged_frequencies, pixel_doubts, resized
+from .._methods.base import Method
+from .._methods.frame import Frame
+from .._problem.arguments import Numbers, as_array
+from .image import Image, reconstruct_image
+
+Slices = Inexact[Array, "*batch n0 n1"]
+MESSAGES = diagnosis.MESSAGES | {
+    Status.SPIKE: (
+        "Stripes of one frequency cross the image, and were kept: if a spike drew them, mend the raw data."
+    ),
+    Status.INTERPOLATED: (
+        "The image is smoother than its pixels, as after zero filling, interpolation or a filter, so any "
+        "ringing remains: export it on its acquired matrix, or reconstruct the raw data."
+    ),
+    Status.POINT_MASS: (
+        "One point outshines the rest of the image, and some of its ringing may remain: mask it with NaN."
+    ),
+}
+"""What the status bits mean for an image that is given as pixels."""
+_WORKING_SLICES = 32  # about how many the steps around the reconstruction hold at once
+
+
+def unring(
+    pixels: Numbers, axes: Sequence[int] = (0, 1), *, denoise: Numbers = 0.0, throw: bool = True
+) -> Inexact[Array, "..."]:
+    """Take the Gibbs ringing out of images, each of which is the inverse DFT of its samples.
+
+    The result has the same shape, and holds the object's mean over each pixel. One choice of settings, made
+    on the strongest slice, serves them all. NaN is a mask, and stays NaN. A lone hot pixel stays as it is.
+
+    Args:
+        pixels: real or complex, on the matrix that was acquired: not zero-filled or interpolated.
+        axes: the two that ring. The others are a batch.
+        denoise: 0 keeps all that was measured, noise too, and 1 aims at the least error.
+        throw: warn of doubtful input, unless under `jit` or `vmap`.
+
+    >>> x = np.arange(-16, 16) / 32
+    >>> box = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(0.4 * np.sinc(0.4 * 32 * x)), norm="forward").real)
+    >>> ringing = np.outer(box, box)
+    >>> [round(float(image.max()), 1) for image in (ringing, unring(ringing))]
+    [1.2, 1.0]
+    """
+    array, method = as_array("pixels", pixels, complex_ok=True), Auto(denoise=denoise)
+    plane = _plane(axes, array.shape)
+    exact = not jnp.issubdtype(array.dtype, jnp.inexact)
+    slices = jnp.moveaxis(
+        jnp.asarray(array.astype(np.float32 if exact else jnp.promote_types(array.dtype, np.float32))),
+        plane,
+        (-2, -1),
+    )
+    stack = slices.reshape(-1, *slices.shape[-2:])
+    strongest = stack[jnp.where(jnp.isfinite(stack), abs(stack), 0).sum(axis=(1, 2)).argmax()]
+    first = unring_slices(strongest, method)
+    image = first if len(stack) == 1 else unring_slices(slices, first.method)
+    if throw:
+        report(
+            image.status | slice_doubts(strongest) | first.status & Status.ERROR.value,
+            None,
+            MESSAGES,
+            "slices",
+        )
+    return jnp.moveaxis(image.values.reshape(slices.shape), (-2, -1), plane)
+
+
+def _plane(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    given = np.asarray(axes)
+    if given.shape != (2,) or given.dtype.kind not in "iu":
+        raise InputError(f"`axes` is {axes!r}: give the two axes of a slice, such as (0, 1).")
+    if not ((-len(shape) <= given) & (given < len(shape))).all() or len(set(given % len(shape))) < 2:
+        raise InputError(f"`axes` is {axes!r}, and `pixels` has shape {shape}: give two of its axes.")
+    if 0 in shape or min(shape[axis] for axis in given) < 2:
+        raise InputError(f"`pixels` has shape {shape}, which holds no slice along the axes {axes!r}.")
+    return tuple(sorted((given % len(shape)).tolist()))
+
+
+def unring_slices(
+    slices: Slices,
+    method: Method,
+    shape: Sequence[int] | None = None,
+    fov: tuple[float, float] | None = None,
+    real: bool = False,
+    sensitivities: Complex[np.ndarray, "1 m0 m1"] | None = None,
+) -> Image:
+    """`reconstruct_image` of each slice's DFT. By default on the slices' own pixels, which are square."""
+    size = slices.shape[-2], slices.shape[-1]
+    sides, is_real = np.array(fov or size, float), not jnp.iscomplexobj(slices)
+    cycles = np.indices(size).reshape(2, -1).T - np.array(size) // 2
+    spectra, regular, hot = _spectra(slices)
+    image = reconstruct_image(
+        (cycles / sides).astype(spectra.real.dtype),
+        spectra * sides.prod().item(),
+        shape or size,
+        fov=sides,
+        method=method,
+        real=real or is_real,
+        # A real image of an even size has merged its highest frequency with that one's mirror image.
+        weights=(2 * abs(cycles) < size).all(axis=1) if is_real else None,
+        sensitivities=sensitivities,
+        throw=False,
+    )
+    values, denoise = image.values.reshape(image.edges.shape), getattr(method, "denoise", None)
+    if is_real and values.shape == slices.shape and denoise is not None and sensitivities is None:
+        values += _merged(values, regular, 1 - denoise)
+    values = _restored(values, slices, hot, not isinstance(method, Frame))
+    return dataclasses.replace(image, values=values, magnitude=abs(values))
+
+
+@jax.jit
+@pinned
+def slice_doubts(pixels: Inexact[Array, "n0 n1"]) -> Int[Array, ""]:
+    """The status bits that one slice shows for all of a file."""
+    return pixel_doubts(_regular(jax.lax.stop_gradient(pixels))[0])
+
+
+def _regular(pixels: Inexact[Array, "n0 n1"]) -> tuple[Inexact[Array, "n0 n1"], Bool[Array, "n0 n1"]]:
+    """The slice with its mask and its hot pixels filled in, and where those are."""
+    masked = ~jnp.isfinite(pixels)
+    hot = hot_pixels(filled(pixels, masked)) & ~masked
+    return filled(pixels, masked | hot), hot
+
+
+@jax.jit
+@pinned
+def _spectra(slices: Slices) -> tuple[Complex[Array, "*batch 1 n"], Slices, Bool[Array, "*batch n0 n1"]]:
+    def one(pixels: Inexact[Array, "n0 n1"]) -> tuple[Array, Array, Array]:
+        regular, hot = _regular(pixels)
+        spectrum = jnp.fft.fftshift(jnp.fft.fft2(jnp.fft.ifftshift(regular), norm="forward"))
+        return spectrum.reshape(1, -1), regular, hot
+
+    return each(one, slices, slices.shape[:-2], _WORKING_SLICES * slices.shape[-2] * slices.shape[-1])
+
+
+@jax.jit
+@pinned
+def _merged(values: Slices, regular: Slices, share: Float[ArrayLike, ""]) -> Slices:
+    lacking = jnp.vectorize(merged_frequencies, signature="(a,b),(a,b)->(a,b)")(values, regular)
+    return jnp.asarray(share, lacking.dtype) * lacking
+
+
+@functools.partial(jax.jit, static_argnames="bounded")
+@pinned
+def _restored(values: Slices, slices: Slices, hot: Bool[Array, "*batch n0 n1"], bounded: bool) -> Slices:
+    """With the hot pixels and the mask put back. If `bounded`, a magnitude does not go below 0."""
+
+    @functools.partial(jnp.vectorize, signature="(a,b),(c,d),(c,d)->(a,b)")
+    def one(new: Array, old: Array, hot: Array) -> Array:
+        masked, kept = (resized(m.astype(old.real.dtype), new.shape) for m in (~jnp.isfinite(old), hot))
+        if bounded and not jnp.iscomplexobj(old):
+            new = jnp.maximum(new, jnp.where(jnp.isfinite(old), old, 0).min(initial=0))
+        lone = resized(jnp.where(hot, old, 0), new.shape)
+        new = (1 - kept) * new + (lone if jnp.iscomplexobj(new) else lone.real)
+        return jnp.where(masked > 0, jnp.nan, new)
+
+    return one(values, slices, hot)
