@@ -78,7 +78,7 @@ def choose(
     denoiser = against_noise(_best(candidates, errors), detail)
     # Detail that cannot be told from texture is kept.
     share = jnp.where(quiet.noise < quiet.detail, safe_divide(quiet.noise, quiet.detail) ** 2, 1)
-    share = denoise * jnp.round(_STEPS * share) / _STEPS
+    share = jnp.asarray(denoise, share.dtype) * jnp.round(_STEPS * share) / _STEPS
     prior = jax.tree.map(lambda first, second: first ** (1 - share) * second**share, prior, denoiser)
     return prior, quiet.noise * varying.size
 

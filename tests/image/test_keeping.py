@@ -73,6 +73,15 @@ def test_denoise_is_stored(method, tmp_path):
     assert eqx.tree_equal(files.load_method(tmp_path / "m.json"), method)
 
 
+@pytest.mark.parametrize("denoise", [0, 0.5, 1])
+def test_single_precision_stays_single(denoise):
+    def run(y):
+        return reconstruct_image(K.astype("f4"), y, (30, 30), method=Auto(denoise=denoise))
+
+    leaves = jax.tree.leaves(jax.eval_shape(run, np.stack([Y, Y]).astype("c8")))
+    assert {leaf.dtype.name for leaf in leaves} == {"complex64", "float32", "int32"}
+
+
 def test_a_large_offset_does_no_harm_in_float32():
     offset = 3000 * (K == 0).all(axis=1)
     with jax.enable_x64(False):
