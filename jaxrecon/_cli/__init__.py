@@ -8,25 +8,28 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import typer
 
 from .._base.errors import InputError
+from . import cache
 from .commands import app
 from .terminal import say
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command, and exit: with 0, with 1 if only some signals failed, or else with 2."""
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that partial files are removed
+    for name in ("SIGTERM", "SIGHUP"):  # end in good order, so that partial files are removed
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda number, _: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a file's name may be more than the console can encode
             stream.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = _show_warning
             sys.exit(app(arguments or ["--help"], prog_name="jaxrecon", standalone_mode=False) or 0)
     except typer.TyperException as error:
         say(f"error: {error.format_message()} See --help.")
@@ -37,3 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             raise
         say("error: There is not enough memory: use fewer points, or stream a batch from and to HDF5.")
     sys.exit(2)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if not cache.mended(str(message)):
+        say(f"warning: {message}")

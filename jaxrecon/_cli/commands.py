@@ -140,6 +140,13 @@ def image(
         int | None,
         Option(metavar="0|1|2", help="Of a NIfTI image. By default the one that its header names."),
     ] = None,
+    dataset: Annotated[
+        str | None, Option(metavar="NAME", help="One of an ISMRMRD file's measurements. By default the last.")
+    ] = None,
+    stack: Annotated[
+        int | None,
+        Option(metavar="N", help="One of its stacks of slices, or slabs, from 1. NIfTI holds one."),
+    ] = None,
 ) -> int:
     """Reconstruct each image in a scanner's file, or take the ringing out of a NIfTI image."""
     from .. import files
@@ -154,6 +161,8 @@ def image(
         "samples": samples,
         "frequencies": frequencies,
         "slice_axis": slice_axis,
+        "dataset": dataset,
+        "stack": stack,
     }
     options["fov"] = None if fov is None else setup.parse_sides("--fov", fov, float)
     setup.start(

@@ -22,7 +22,7 @@ from .._verbs.unring import slice_doubts, unring_slices
 from ..files._disk import check_size
 from ..files._images import Extent, image_arrays, writing_images
 from ..files._method import describe
-from ..files._scan import Index
+from ..files._scan import Index, first_sound
 from . import plots
 from .outcome import announce, label
 from .terminal import plain, say
@@ -55,7 +55,10 @@ class _Job:
         """Of the output."""
         sides = zip(self.size, self.shape, self.scan.fov, strict=True)
         down, across = ((np.arange(pixels) - pixels // 2) * (fov / whole) for pixels, whole, fov in sides)
-        return Extent(self.scan.batch, self.channels, (down, across), dtype, self.scan._layout)
+        scan = self.scan
+        places = {"positions": scan.positions, "directions": scan.directions}
+        places = {name: array for name, array in places.items() if array is not None}
+        return Extent(scan.batch, self.channels, (down, across), dtype, scan._layout, places)
 
     def image(self, index: Index, method: Method) -> Image:
         """Of one slice, over the encoded space."""
@@ -116,7 +119,7 @@ class _Job:
             return self.scan[index]
         except InputError as error:
             say(f"error: slice {label(index)}: {error}")
-            first = self.scan[(0,) * len(index)]
+            first = first_sound(self.scan.__getitem__, self.scan.batch)
             return first._replace(samples=np.full_like(first.samples, np.nan))
 
     def _cropped(self, array: np.ndarray) -> np.ndarray:
@@ -146,7 +149,7 @@ def run(
         "give a smaller --size",
         _MOST_WORKING_ENTRIES,
     )
-    samples = scan[(0,) * len(scan.batch)].samples
+    samples = first_sound(scan.__getitem__, scan.batch).samples
     settings = {
         "method": describe(method),
         "fov": scan.fov,
@@ -168,6 +171,8 @@ def run(
         code = announce(status, messages=MESSAGES if scan._pixels is None else PIXEL_MESSAGES, item="slice")
     for warning in scan.warnings:
         say(f"warning: {warning}")
+    if scan._layout.stacks is not None:
+        say(f"note: {scan._layout.stacks}. They are in one array, in the order of their counters.")
     for note in scan.notes:
         say(f"note: {note}")
     count = math.prod(scan.batch)

@@ -70,6 +70,7 @@ def run(
                 count = rows.stop - rows.start
                 values = np.asarray(result.values)[:count]
                 output.values[rows if batch else ...] = values if batch else values[0]
+                output.check()
                 parts.append(_per_signal(result, count))
             arrays = _joined(parts, source.domain[1], batch)
             arrays["edges"] = arrays["edges"] if edges is None else np.sort(np.asarray(edges, float))

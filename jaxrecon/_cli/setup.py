@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import itertools
-import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -17,15 +16,16 @@ from ..files._bart import is_bart, pair
 from ..files._disk import MAX_POINTS, check_target, quoted
 from ..files._headers import UNITS_OF_X, Magnitude, Phase
 from ..files._method import known_methods
+from ..files._nifti_file import nifti_files
 from ..files._results import companion
 from ..files._samples import Units
+from . import cache
 from .terminal import say
 
 if TYPE_CHECKING:
     from .._methods.base import Method
 
 _N = TypeVar("_N", int, float)
-_MOST_CACHE_BYTES = 1 << 28  # about a hundred programs
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -105,7 +105,9 @@ def start(
     if plot is not None and plot.suffix.lower() not in _PICTURES:
         raise InputError(f"--plot is {plot}: end its name in one of {', '.join(_PICTURES)}.")
     outputs = [file for path in (output, plot) if path is not None for file in _files_of(path)]
-    inputs = [file for path in inputs for file in (pair(path) if is_bart(path) else [path])]
+    inputs = [
+        file for path in inputs for file in nifti_files(path) or (pair(path) if is_bart(path) else [path])
+    ]
     for path in outputs:
         check_target(path)
     for a, b in [*itertools.product(outputs, inputs), *itertools.combinations(outputs, 2)]:
@@ -115,14 +117,7 @@ def start(
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):  # without a cache the command is only slower
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrecon"
-            cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(cache, os.W_OK):
-                trim(cache, _MOST_CACHE_BYTES)
-                jax.config.update("jax_compilation_cache_dir", str(cache))
+    cache.switch_on()
 
 
 def _files_of(path: Path) -> Sequence[Path]:
@@ -131,15 +126,6 @@ def _files_of(path: Path) -> Sequence[Path]:
     return (
         pair(path) if suffix == ".cfl" else (path, companion(path)) if suffix in (".csv", ".tsv") else (path,)
     )
-
-
-def trim(cache: Path, most: int) -> None:
-    """Remove the compiled programs that were used longest ago, down to `most` bytes."""
-    entries = [(entry.stat(), entry) for entry in cache.glob("*-cache")]
-    for state, entry in sorted(entries, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)):
-        most -= state.st_size
-        if most < 0:
-            entry.unlink(missing_ok=True)
 
 
 def parse_sides(option: str, text: str, kind: Callable[[str], _N]) -> tuple[_N, _N]:

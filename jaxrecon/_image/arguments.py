@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike, Complex, Float
 
 from .._base.errors import InputError
 from .._base.status import Status
+from .._base.strays import FEW_CYCLES, strays
 from .._base.tracing import concrete, traced
 from .._problem.arguments import Numbers, as_array, as_samples, first_entry, precision, whole_number
 from .grid import Grid
@@ -123,6 +124,7 @@ def _known_cycles(k: Any, fov: Any, weights: Any) -> Float[np.ndarray, "kept 2"]
     kept = np.isfinite(cycles).all(axis=1)
     if weights is not None:
         kept &= (weights != 0).reshape(-1, len(k)).any(axis=0)
+    kept[kept] = ~strays(cycles[kept], FEW_CYCLES)  # the grid leaves them out, and the status says so
     return cycles[kept] if kept.any() else np.zeros((1, 2))
 
 
@@ -135,10 +137,12 @@ def _lattice_shift(cycles: Float[np.ndarray, "kept 2"], dtype: Any) -> Float[np.
     return shift if abs(cycles - shift - np.round(cycles - shift)).max() <= tolerance else None
 
 
-def image_culprits(arguments: ImageArguments, status: ArrayLike, sample_axes: int) -> dict[Status, str]:
+def image_culprits(
+    arguments: ImageArguments, status: ArrayLike, sample_axes: int, grid: Grid
+) -> dict[Status, str]:
     """For each error in `status`, the first entry that is to blame, as a message's opening."""
     flags = concrete(status)
-    if flags is None or not (flags & Status.ERROR).any() or traced(arguments):
+    if flags is None or not (flags & (Status.ERROR | Status.BEYOND_GRID)).any() or traced(arguments):
         return {}
     k, w, y = (np.asarray(a) for a in (arguments.frequencies, arguments.weights, arguments.samples))
     kept = (w != 0).reshape(-1, len(k)).any(axis=0)
@@ -148,6 +152,9 @@ def image_culprits(arguments: ImageArguments, status: ArrayLike, sample_axes: in
     maps = np.zeros(0) if arguments.sensitivities is None else np.asarray(arguments.sensitivities)
     return {
         Status.BAD_FREQUENCIES: first_entry("frequencies", k, ~np.isfinite(k) & kept[:, None]),
+        Status.BEYOND_GRID: first_entry(
+            "frequencies", k, (2 * abs(k * np.asarray(arguments.fov)) > grid.size) & kept[:, None]
+        ),
         Status.BAD_SAMPLES: first_entry("samples", y, bad_samples),
         Status.BAD_WEIGHTS: first_entry("weights", w, ~np.isfinite(w) | (w < 0))
         or first_entry("sensitivities", maps, ~np.isfinite(maps)),

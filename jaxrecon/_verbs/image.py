@@ -106,7 +106,7 @@ def reconstruct_image(
     alone = can_share(call)
     image = (_run.soonest(_share(arguments, grid, on_lattice), *call) if alone else _run)(*call)
     if throw:
-        culprits = image_culprits(arguments, image.status, np.ndim(samples))
+        culprits = image_culprits(arguments, image.status, np.ndim(samples), grid)
         report(image.status, culprits, MESSAGES, "images")
     return image if image.noise is not None else dataclasses.replace(image, method=method)
 

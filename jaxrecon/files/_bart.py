@@ -2,15 +2,16 @@
 
 import contextlib
 import math
+import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from .._base.errors import InputError
-from ._disk import reading, replacing
+from ._disk import reading, replacing, with_ending
 from ._scan import (
     CENTRED,
     NOT_CENTRED,
@@ -21,8 +22,11 @@ from ._scan import (
     cartesian_slice,
     central_share,
     check_extent,
+    pooled_power,
     stacked,
+    taken_slice,
     twice_the_band,
+    were_taken,
     whole_frequencies,
 )
 
@@ -34,13 +38,14 @@ AXES = (
 _COIL, _SLICE = AXES.index("coil"), AXES.index("slice")
 _MOST_HEADER_BYTES = 1 << 16
 _PEAKED, _ALIKE = 10, 0.3  # a spectrum's peak over its mean; the weakest spoke over the strongest
+_ZEROS = 1 << 24  # bytes to write at once
 _UNIT = 1.0, 1.0
 
 
 def pair(path: Path) -> tuple[Path, Path]:
     """The header and the data, for a name with either suffix or with none."""
-    name = path.stem if path.suffix.lower() in (".cfl", ".hdr") else path.name
-    return path.with_name(name + ".hdr"), path.with_name(name + ".cfl")
+    old = path.suffix.lower() if path.suffix.lower() in (".cfl", ".hdr") else ""
+    return with_ending(path, old, ".hdr"), with_ending(path, old, ".cfl")
 
 
 def is_bart(path: Path) -> bool:
@@ -67,14 +72,31 @@ def read_array(path: Path) -> Complex[np.ndarray, "*axes"]:
 
 
 @contextlib.contextmanager
-def writing_array(path: Path, shape: tuple[int, ...]) -> Iterator[Complex[np.ndarray, "*axes"]]:
-    """An array to fill in. The pair appears when the block ends without an error."""
+def writing_array(
+    path: Path, shape: tuple[int, ...], sections: Mapping[str, np.ndarray]
+) -> Iterator[Complex[np.ndarray, "*axes"]]:
+    """An array to fill in. The pair appears when the block ends without an error.
+
+    `sections` follow the sizes in the header, each as one line of numbers. BART passes over them.
+    """
     header, data = pair(path)
     with replacing(header, like=data) as sizes, replacing(data) as numbers:
-        array = np.memmap(numbers, "<c8", "w+", shape=shape, order="F")
+        lines = {"Dimensions": shape} | {name: [f"{v:.6g}" for v in a.flat] for name, a in sections.items()}
+        sizes.write_text("".join(f"# {name}\n{' '.join(map(str, line))}\n" for name, line in lines.items()))
+        _reserve(numbers, 8 * math.prod(shape))
+        array = np.memmap(numbers, "<c8", "r+", shape=shape, order="F")
         yield array
         array.flush()
-        sizes.write_text(f"# Dimensions\n{' '.join(map(str, shape))}\n")
+
+
+def _reserve(path: Path, size: int) -> None:
+    """A mapped page that finds the disk full would kill the process, so the room is taken first."""
+    with path.open("r+b") as file:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+            return
+        for start in range(0, size, _ZEROS):
+            file.write(bytes(min(_ZEROS, size - start)))
 
 
 def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Scan:
@@ -96,12 +118,12 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Sc
 
     if trajectory is None and len(space) == 2:
         shape, layout = (data.shape[space[0]], data.shape[space[1]]), Layout(names, (space[0], space[1]))
-        first = block(data, tuple(n // 2 for n in batch)).reshape(channels, *shape)
-        if data.shape[0] == 1 and _are_spokes(first):
+        powers = pooled_power(lambda index: block(data, index).reshape(channels, *shape), batch)
+        if data.shape[0] == 1 and _are_spokes(powers):
             raise InputError(
                 f"{path} looks like spokes or spirals, not Cartesian lines: give its --trajectory."
             )
-        notes = (NOT_CENTRED,) * (central_share(first) < CENTRED or _are_spokes(first))
+        notes = (NOT_CENTRED,) * (central_share(powers) < CENTRED or _are_spokes(powers))
 
         def read(index: Index) -> Slice:
             return cartesian_slice(block(data, index).reshape(channels, *shape), _UNIT)
@@ -119,21 +141,26 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Sc
     def points(index: Index) -> tuple[Float[np.ndarray, "n 3"], Complex[np.ndarray, "channels n"]]:
         samples = block(data, index).reshape(channels, -1)
         if trajectory is None:
-            taken = (samples != 0).any(axis=0) | ~samples.any()
-            return whole_frequencies(data.shape[:3])[taken], samples[:, taken]
+            return whole_frequencies(data.shape[:3]), samples
         return np.real(block(trajectory, index)).reshape(3, -1).T.astype(float), samples
 
-    cycles = points((0,) * len(batch))[0]
+    def taken_points(index: Index) -> tuple[Float[np.ndarray, "n 3"], Complex[np.ndarray, "channels n"]]:
+        cycles, samples = points(index)
+        taken = were_taken(samples)
+        return cycles[taken], samples[:, taken]
+
+    model = next((index for index in np.ndindex(batch) if block(data, index).any()), (0,) * len(batch))
+    cycles = taken_points(model)[0]
     flat = [axis for axis in (2, 1, 0) if np.ptp(np.nan_to_num(cycles[:, axis])) < 1e-4]
     if flat:
         size = twice_the_band(path, np.delete(cycles, flat[0], axis=1))
 
         def read_flat(index: Index) -> Slice:
             cycles, samples = points(index)
-            return Slice(np.delete(cycles, flat[0], axis=1), samples)
+            return taken_slice(np.delete(cycles, flat[0], axis=1), samples)
 
         return Scan(batch, channels, _UNIT, _UNIT, size, read_flat, _layout=Layout(names))
-    stack, read_plane = stacked(path, points, batch)
+    stack, read_plane = stacked(path, taken_points, batch)
     size, layout = twice_the_band(path, stack.cycles), Layout(("depth", *names), stack.plane)
     return Scan(
         (len(stack.samples), *batch),
@@ -155,8 +182,7 @@ def _check_fits(path: Path, data: tuple[int, ...], trajectory: tuple[int, ...]) 
         )
 
 
-def _are_spokes(array: Complex[np.ndarray, "channels n0 n1"]) -> bool:
+def _are_spokes(powers: Float[np.ndarray, "n0 n1"]) -> bool:
     """Spokes all pass through frequency 0, so each is as strong as the rest, as no Cartesian line is."""
-    powers = np.nan_to_num(abs(array.astype(complex)) ** 2).sum(axis=0)
     lines = powers.sum(axis=0)
     return bool(powers.max() > _PEAKED * powers.mean() and lines.min() > _ALIKE * lines.max())

@@ -1,6 +1,7 @@
 """What all formats share: limits on size, clear errors, and atomic writing."""
 
 import contextlib
+import errno
 import math
 import os
 import secrets
@@ -17,6 +18,7 @@ MAX_POINTS = 1 << 24
 MAX_ENTRIES = 1 << 28  # of an array that is held in memory: 4 GiB if it is complex
 MAX_SIGNALS = 1 << 30
 MAX_TEXT_BYTES = 1 << 29
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 
 def check_size(what: str, shape: tuple[int, ...], remedy: str, limit: int = MAX_ENTRIES) -> None:
@@ -37,6 +39,15 @@ def quoted(text: object) -> str:
     """Text from a file, shortened and escaped for a message."""
     text = str(text)
     return repr(text if len(text) <= 40 else text[:40] + "...")
+
+
+def with_ending(path: Path, old: str, *new: str) -> Path:
+    """The file beside `path` that has one of the `new` endings, in any case; if none has, the first."""
+    stem = path.name[: len(path.name) - len(old)]
+    spellings = [
+        path.with_name(stem + case(ending)) for ending in new for case in (str.lower, str.upper, str.title)
+    ]
+    return next((other for other in [path] * (old in new) + spellings if other.exists()), spellings[0])
 
 
 @contextlib.contextmanager
@@ -74,13 +85,17 @@ def replacing(path: Path, like: Path | None = None) -> Iterator[Path]:
     model = next((other for other in (target, like) if other is not None and other.exists()), None)
     temporary = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.partial")
     # Until it has the mode of the file that it replaces, it is the owner's alone.
-    temporary.touch(0o666 if model is None else 0o600, exist_ok=False)
     try:
+        temporary.touch(0o666 if model is None else 0o600, exist_ok=False)
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
         if model is not None:
             shutil.copymode(model, temporary)
         temporary.replace(target)
+    except OSError as error:
+        if error.errno in _NO_ROOM and error.filename in (None, str(temporary)):
+            error.filename = str(path)
+        raise
     finally:
         temporary.unlink(missing_ok=True)

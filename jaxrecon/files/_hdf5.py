@@ -1,17 +1,23 @@
 """HDF5, and so MATLAB v7.3. Nothing is read from another file, and nothing small unpacks large."""
 
 import contextlib
+import io
 import math
 import posixpath
+import subprocess
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._base.errors import InputError
+from . import _hdf5_probe
 from ._stored import Archive, Stored, not_numbers
 
 _PAIRS = (("real", "imag"), ("re", "im"), ("r", "i"), ("real", "imaginary"))
+_ORDINARY_EXITS = range(128)  # of a process. Others tell of a signal or a crash
 _MOST_LINKS = 16  # in a chain, as in HDF5 itself
 _FREE_BYTES, _OVERHANG = 1 << 26, 16  # that chunks may always take; beyond those, so many times the data's
 
@@ -20,6 +26,7 @@ def open_hdf5(path: Path, stack: contextlib.ExitStack, matlab: bool) -> Archive:
     """The file's datasets of numbers."""
     import h5py
 
+    _probe(path)
     file = stack.enter_context(h5py.File(path, "r"))
 
     def find(name: str, label: str) -> Stored:
@@ -27,6 +34,50 @@ def open_hdf5(path: Path, stack: contextlib.ExitStack, matlab: bool) -> Archive:
         return stored.transposed() if matlab else stored
 
     return Archive(path, dataset_names(file), find, matlab)
+
+
+def _probe(path: Path) -> None:
+    """Raise if the library crashes or hangs on the file. Without a Python to start, it goes untried."""
+    script = [sys.executable, "-P", _hdf5_probe.__file__, str(path)]
+    try:
+        code = subprocess.run(script, stdin=subprocess.DEVNULL, capture_output=True, check=False).returncode
+    except (OSError, TypeError):
+        return
+    if code not in _ORDINARY_EXITS:
+        raise InputError(
+            f"Cannot read {path}: it is damaged, so badly that the HDF5 library crashes or hangs."
+        )
+
+
+class Unfailing(io.FileIO):
+    """A file for HDF5 to write to. It crashes after a failed write, so `check` raises in its place."""
+
+    failure: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        size = len(left)
+        with self._noting_failure():
+            while len(left) and self.failure is None:
+                left = left[super().write(left) :]
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noting_failure():
+            super().truncate(size)
+        return size or 0
+
+    def check(self) -> None:
+        """Raise what a write met."""
+        if self.failure is not None:
+            raise self.failure
+
+    @contextlib.contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as failure:  # a signal's too
+            self.failure = self.failure or failure
 
 
 def dataset_names(file: Any) -> list[str]:

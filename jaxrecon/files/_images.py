@@ -14,7 +14,8 @@ from . import _bart
 from ._arrays import HDF5_SUFFIXES
 from ._disk import PathLike, check_size
 from ._method import describe
-from ._nifti import is_nifti, write_nifti
+from ._nifti import write_nifti
+from ._nifti_file import has_nifti_name
 from ._results import writing
 from ._scan import Index, Layout
 
@@ -36,6 +37,9 @@ class Extent:
     x: tuple[Float[np.ndarray, " n0"], Float[np.ndarray, " n1"]]
     dtype: Any
     layout: Layout
+    places: Arrays = dataclasses.field(
+        default_factory=dict
+    )  # `positions` and `directions`, if they are known
 
     @property
     def pixels(self) -> Index:
@@ -45,7 +49,7 @@ class Extent:
 
 def check_image_name(path: Path) -> None:
     """Raise unless the name says which format to write."""
-    if not (is_nifti(path) or path.suffix.lower() in (".npz", ".mat", ".cfl", *HDF5_SUFFIXES)):
+    if not (has_nifti_name(path) or path.suffix.lower() in (".npz", ".mat", ".cfl", *HDF5_SUFFIXES)):
         raise InputError(
             f"The name {path} does not say which format to write: "
             "end it in .npz, .mat, .h5, .cfl, .nii or .nii.gz."
@@ -85,7 +89,7 @@ def writing_images(
 ) -> contextlib.AbstractContextManager[Put]:
     """A function that takes one image's arrays. The file appears when the block ends without an error."""
     check_image_name(path)
-    if is_nifti(path):
+    if has_nifti_name(path):
         return _nifti(path, extent)
     return _cfl(path, extent) if path.suffix.lower() == ".cfl" else _named_arrays(path, extent, settings)
 
@@ -93,7 +97,7 @@ def writing_images(
 @contextlib.contextmanager
 def _named_arrays(path: Path, extent: Extent, settings: Mapping[str, Any]) -> Iterator[Put]:
     with writing(path, (*extent.batch, *extent.channels, *extent.pixels), extent.dtype, settings) as output:
-        output.arrays |= {"x0": extent.x[0], "x1": extent.x[1]}
+        output.arrays |= {"x0": extent.x[0], "x1": extent.x[1], **extent.places}
         targets = {"values": output.values}
 
         def put(index: Index, arrays: Arrays) -> None:
@@ -101,6 +105,7 @@ def _named_arrays(path: Path, extent: Extent, settings: Mapping[str, Any]) -> It
                 if name not in targets:
                     targets[name] = output.reserve(name, (*extent.batch, *array.shape), array.dtype)
                 targets[name][index] = array
+            output.check()
 
         yield put
 
@@ -115,7 +120,10 @@ def _cfl(path: Path, extent: Extent) -> Iterator[Put]:
     sizes = dict(zip(axes, (*extent.batch, *extent.channels, *extent.pixels), strict=True))
     shape = tuple(sizes.get(axis, 1) for axis in range(len(_bart.AXES)))
     check_size(f"The result for {path}", shape, "give a smaller --size", _MOST_CFL_ENTRIES)
-    with _bart.writing_array(path, shape) as array:
+    # BART counts with the first axis fastest.
+    order = np.argsort(axes[: len(extent.batch)])[::-1].tolist()
+    sections = {name.title(): np.moveaxis(a, order, range(len(order))) for name, a in extent.places.items()}
+    with _bart.writing_array(path, shape, sections) as array:
         ours = np.moveaxis(array, axes, range(len(axes)))[..., *[0] * (len(shape) - len(axes))]
         yield lambda index, arrays: ours.__setitem__(index, arrays["values"])
 
@@ -123,6 +131,11 @@ def _cfl(path: Path, extent: Extent) -> Iterator[Put]:
 @contextlib.contextmanager
 def _nifti(path: Path, extent: Extent) -> Iterator[Put]:
     """An image that came from NIfTI keeps its sign or its phase."""
+    if extent.layout.stacks is not None:
+        raise InputError(
+            f"{extent.layout.stacks}, and a NIfTI file can place only one: choose it with --stack, or write "
+            ".h5, which holds each slice's position."
+        )
     check_size(
         f"The result for {path}", (*extent.batch, *extent.pixels), "give a smaller --size, or write .h5"
     )

@@ -1,152 +1,80 @@
-"""ISMRMRD's raw data, one record for each readout; and fastMRI's arrays, which have the same header."""
+"""ISMRMRD's raw data as a scan, placed in the patient; and fastMRI's arrays, which have the same header."""
 
-import math
+import contextlib
+import dataclasses
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Complex, Float, Int
+from jaxtyping import Complex, Float
 
 from .._base.errors import InputError
-from ._disk import check_size, reading
 from ._hdf5 import checked
 from ._mrd_header import Encoding
-from ._scan import MAX_SLICE_ENTRIES, Index, Layout, Scan, Slice, cartesian_slice, check_extent, stacked
+from ._mrd_readouts import REVERSED, Numbers, Readouts
+from ._patient import TO_NIFTI, Planes, stack_of
+from ._scan import (
+    Index,
+    Layout,
+    Scan,
+    Slice,
+    cartesian_slice,
+    check_extent,
+    check_strays,
+    stacked,
+    taken_slice,
+)
 from ._stored import Stored
 
-_NOISE, _CALIBRATION_ONLY, _BOTH, _REVERSED = 19, 20, 21, 22
-_NO_IMAGE = (_NOISE, 23, 24, *range(26, 32))  # navigators, phase corrections, feedback, dummies and the like
-_COUNTERS = ("slice", "contrast", "phase", "repetition", "set")  # averages and segments make up one image
-_MOST_READOUTS = 1 << 21
-_NOISE_READOUTS = 256  # are enough for a covariance
-_SINGULAR = 1e-6  # the ratio of the noise's eigenvalues from which whitening would only amplify rounding
-_TO_NIFTI = np.diag([-1.0, -1, 1])  # from left, posterior and superior to right, anterior and superior
+_LISTED = 8  # stacks in a message
+_SIEMENS = (
+    "Siemens data have the opposite Fourier sign, so each array is turned by 180 degrees, and a volume "
+    "mirrored. NIfTI's affine, `positions` and `directions` allow for that."
+)
+_EPI = "The readouts run both ways, as in EPI. Its ghost, ramp sampling and distortion are not corrected."
 
 
-class _Readouts:
-    """The records of a file, and which of them are image data."""
-
-    def __init__(self, path: Path, group: Any):
-        self.path, self.records = path, checked(group["data"], f"The data of {path}")
-        check_size(f"The data of {path}", self.records.shape, "split the file", _MOST_READOUTS)
-        self.heads = self.records.fields("head")[:]
-        imaging = ~self.flagged(*_NO_IMAGE) & (~self.flagged(_CALIBRATION_ONLY) | self.flagged(_BOTH))
-        imaging &= self.heads["number_of_samples"] > 1
-        if not imaging.any():
-            raise InputError(f"{path} holds no readouts of an image, only noise, calibration or the like.")
-        space = int(np.bincount(self.heads["encoding_space_ref"][imaging]).argmax())
-        self.imaging = np.flatnonzero(imaging & (self.heads["encoding_space_ref"] == space))
-        self.left_out = int(imaging.sum()) - len(self.imaging)
-        self.encoding = Encoding.of(path, checked(group["xml"], f"The header of {path}"), space)
-        self.channels, self.dimensions = (
-            self._common("active_channels"),
-            self._common("trajectory_dimensions"),
-        )
-
-    def flagged(self, *flags: int) -> Bool[np.ndarray, " records"]:
-        """Which records have any of these flags."""
-        return self.heads["flags"] & np.uint64(sum(1 << flag - 1 for flag in flags)) != 0
-
-    def _common(self, field: str) -> int:
-        values = np.unique(self.heads[field][self.imaging])
-        if len(values) > 1:
-            raise InputError(f"The readouts of {self.path} differ in {field}, {values[:4]}: split the file.")
-        return int(values[0])
-
-    def read(
-        self, numbers: Int[np.ndarray, " r"]
-    ) -> tuple[Float[np.ndarray, "n 6"], Complex[np.ndarray, "channels n"]]:
-        """The samples that are not discarded; and for each its counters from 0, then its trajectory."""
-        total = int(self.heads["number_of_samples"][numbers].sum(dtype=np.int64))
-        check_size(f"One image in {self.path}", (self.channels, total), "split the file", MAX_SLICE_ENTRIES)
-        places, samples, backwards = [], [], self.flagged(_REVERSED)
-        with reading(self.path):
-            for number, record in zip(numbers, self.records[numbers], strict=True):
-                head, count = self.heads[number], int(self.heads[number]["number_of_samples"])
-                if (
-                    len(record["data"]) != 2 * self.channels * count
-                    or len(record["traj"]) != int(head["trajectory_dimensions"]) * count
-                ):
-                    raise InputError(
-                        f"Readout {number} of {self.path} is not as long as it declares: the file is damaged."
-                    )
-                place, trajectory = np.zeros((count, 6)), record["traj"].reshape(count, -1)[:, :3]
-                place[:, 0] = np.arange(count)[:: -1 if backwards[number] else 1] - int(head["center_sample"])
-                place[:, 1:3] = [
-                    head["idx"][f"kspace_encode_step_{step}"].astype("i2") for step in (1, 2)
-                ] - self.encoding.centres
-                place[:, 3 : 3 + trajectory.shape[1]] = trajectory
-                kept = slice(int(head["discard_pre"]), max(count - int(head["discard_post"]), 0))
-                places.append(place[kept])
-                samples.append(record["data"].astype("f4").view("c8").reshape(self.channels, count)[:, kept])
-        if not sum(map(len, places)):
-            raise InputError(
-                f"The readouts of {self.path} discard all of their samples: the file is damaged."
-            )
-        return np.concatenate(places), np.concatenate(samples, axis=1)
-
-    def whitening(self) -> Complex[np.ndarray, "channels channels"] | None:
-        """The matrix that makes the channels' noise white and keeps its size, if noise scans show it."""
-        numbers = np.flatnonzero(self.flagged(_NOISE) & (self.heads["active_channels"] == self.channels))
-        if self.channels == 1 or not len(numbers):
-            return None
-        noise = np.nan_to_num(self.read(numbers[:_NOISE_READOUTS])[1]).astype(complex)
-        if noise.shape[1] < 2 * self.channels:
-            return None
-        variances, modes = np.linalg.eigh(noise @ noise.conj().T)
-        if not variances[0] > _SINGULAR * variances[-1]:
-            return None
-        return (modes * np.sqrt(variances.mean() / variances) @ modes.conj().T).astype(np.complex64)
-
-    def images(self) -> tuple[dict[str, int], list[Int[np.ndarray, " r"]], list[str]]:
-        """The batch's axes with their sizes, the readouts of each of its images, and notes on them."""
-        counters = np.stack([self.heads["idx"][name][self.imaging] for name in _COUNTERS], axis=1)
-        keys, image, counts = np.unique(counters, axis=0, return_inverse=True, return_counts=True)
-        axes = {
-            name: n for name, column in zip(_COUNTERS, keys.T, strict=True) if (n := len(set(column))) > 1
-        }
-        members = np.split(self.imaging[np.argsort(image.ravel(), kind="stable")], np.cumsum(counts)[:-1])
-        if math.prod(axes.values()) == len(keys):
-            return axes, members, []
-        note = (
-            f"Some combinations of {' and '.join(axes)} are missing, so the {len(keys)} images are stacked "
-            "as slices, in that order, and do not lie where the stack puts them."
-        )
-        return {"slice": len(keys)}, members, [note]
-
-
-def open_mrd(path: Path, group: Any, units: str | None) -> Scan:
+def open_mrd(path: Path, group: Any, units: str | None, stack: int | None) -> Scan:
     """`group` holds the datasets `xml` and `data`. `units` are those of the trajectory, if they are known."""
-    readouts = _Readouts(path, group)
-    encoding, whitening = readouts.encoding, readouts.whitening()
-    axes, members, batch_notes = readouts.images()
+    readouts = Readouts(path, group)
+    encoding, whitening, images = readouts.encoding, readouts.whitening(), readouts.images()
+    model, places, samples = _model_image(readouts, images)
+    to_cycles, offset, notes = _frequency_map(readouts, places, samples, units)
+    slabs = bool(np.ptp(np.nan_to_num(places @ to_cycles[:, 2])) > 0)
+    images, planes, choice = _one_stack(readouts, images, slabs, stack)
+    axes, batch_notes = readouts.batch_of(images)
     batch = tuple(axes.values())
     check_extent(path, batch, readouts.channels, (1,))
-    to_cycles, offset, notes = _frequency_map(readouts, *readouts.read(members[0]), units)
-    notes += batch_notes
+    notes += batch_notes + _notes(readouts, model)
     notes += ["The channels were whitened by the noise scans."] * (whitening is not None)
-    notes += [f"{readouts.left_out} readouts of another encoding were left out."] * bool(readouts.left_out)
 
-    def points(index: Index) -> tuple[Float[np.ndarray, "n 3"], Complex[np.ndarray, "channels n"]]:
-        places, samples = readouts.read(members[np.ravel_multi_index(index, batch) if batch else 0])
+    def points(numbers: Numbers) -> tuple[Float[np.ndarray, "n 3"], Complex[np.ndarray, "channels n"]]:
+        places, samples = readouts.read(numbers)
         return places @ to_cycles + offset, samples if whitening is None else whitening @ samples
 
-    def flat_points(index: Index) -> tuple[np.ndarray, np.ndarray]:
-        cycles, samples = points(index)
-        return cycles[:, :2], samples
+    def points_at(index: Index) -> tuple[np.ndarray, np.ndarray]:
+        cycles, samples = points(images[np.ravel_multi_index(index, batch) if batch else 0])
+        return cycles if slabs else cycles[:, :2], samples
 
-    plane, read = (0, 1), flat_points
-    if np.ptp(np.nan_to_num(points((0,) * len(batch))[0][:, 2])) > 0:
-        stack, read = stacked(path, points, batch)
-        plane, axes = stack.plane, {"depth": len(stack.samples)} | axes
-    fov, view, size = _sides(encoding, plane)
+    layout, read, depths = Layout(tuple(axes), upwards=True), points_at, np.zeros(1)
+    thickness = float(encoding.recon.fov[2])
+    if slabs:
+        volume, read = stacked(path, points_at, batch)
+        count = len(volume.samples)
+        thickness = float(encoding.encoded.fov[volume.axis] / count)
+        shown = encoding.shown(volume.axis, count)
+        axes, depths = {"depth": len(shown)} | axes, (np.array(shown) - count // 2) * thickness
+        layout = Layout(tuple(axes), volume.plane, upwards=True, shown=shown, depth=count)
+    fov, view, size = _sides(encoding, layout.plane)
 
     def read_slice(index: Index) -> Slice:
-        cycles, samples = read(index)
-        return Slice(cycles / fov, samples)
+        cycles, samples = read((layout.shown[index[0]], *index[1:]) if layout.shown else index)
+        return taken_slice(cycles / fov, samples)
 
-    layout = Layout(tuple(axes), plane, _affine(readouts, plane, axes), upwards=True)
-    return Scan(
+    layout = dataclasses.replace(
+        layout, affine=np.diag([1, 1, thickness, 1]), millimetres=encoding.in_millimetres, stacks=choice
+    )
+    scan = Scan(
         tuple(axes.values()),
         readouts.channels,
         fov,
@@ -158,10 +86,96 @@ def open_mrd(path: Path, group: Any, units: str | None) -> Scan:
         whitening,
         layout,
     )
+    if planes is None:
+        return scan
+    return _placed(scan, planes, depths, thickness, encoding.siemens, as_stack=not (choice or batch_notes))
+
+
+def _model_image(readouts: Readouts, images: list[Numbers]) -> tuple[Numbers, np.ndarray, np.ndarray]:
+    """The first image that is sound and not empty, with what `read` gives. It shows how all were sampled."""
+    for numbers in images:
+        with contextlib.suppress(InputError):
+            places, samples = readouts.read(numbers)
+            if samples.any() and np.isfinite(samples).all() and np.isfinite(places).all():
+                return numbers, places, samples
+    return images[0], *readouts.read(images[0])
+
+
+def _notes(readouts: Readouts, model: Numbers) -> list[str]:
+    encoding, backwards = readouts.encoding, readouts.flagged(REVERSED)
+    notes = [f"{readouts.left_out} readouts of another encoding were left out."] * bool(readouts.left_out)
+    notes += [_EPI] * bool(encoding.epi or 0 < backwards[model].sum() < len(model))
+    if encoding.siemens:
+        notes += [_SIEMENS]
+    elif not readouts.dimensions and readouts.reversal_shift:
+        notes += ["Reversed readouts peak one sample before their stated centre: that was taken for 0."]
+    return notes
+
+
+def _one_stack(
+    readouts: Readouts, images: list[Numbers], slabs: bool, wanted: int | None
+) -> tuple[list[Numbers], Planes | None, str | None]:
+    """The images of the wanted stack, or else all; their planes; and the choice, if one is left."""
+    heads = readouts.heads[[image[0] for image in images]]
+    planes = Planes.of(heads) if readouts.encoding.in_millimetres else None
+    stacks = [np.arange(len(images))] if planes is None else planes.stacks(slabs)
+    if planes is None:
+        listing = "one stack, 1"
+    else:
+        listed = (f"{number}: {planes.part(s).describe()}" for number, s in enumerate(stacks[:_LISTED], 1))
+        listing = f"{len(stacks)} stack{'s' * (len(stacks) > 1)} ({'; '.join(listed)})"
+    if wanted is None:
+        return images, planes, f"{readouts.path} holds {listing}" if len(stacks) > 1 else None
+    if wanted not in range(1, len(stacks) + 1):
+        raise InputError(f"--stack is {wanted}, but {readouts.path} holds {listing}.")
+    chosen = stacks[wanted - 1]
+    return [images[image] for image in chosen], planes and planes.part(chosen), None
+
+
+def _placed(
+    scan: Scan,
+    planes: Planes,
+    depths: Float[np.ndarray, " depths"],
+    thickness: float,
+    siemens: bool,
+    as_stack: bool,
+) -> Scan:
+    """With each image's place in the patient, and if they make one stack, NIfTI's affine."""
+    layout, plane = scan._layout, list(scan._layout.plane)
+    normal = 3 - sum(plane)
+    encoded = [0, 1, 2] if layout.shown else plane  # the axes that a Fourier transform resolves
+    signs = np.where(siemens & np.isin(range(3), encoded), -1, 1)[:, None]
+
+    def slices_of(planes: Planes) -> tuple[np.ndarray, np.ndarray]:
+        """Each one's centre and three directions, with the depths in front of the images."""
+        directions = signs * planes.directions
+        positions = planes.positions + depths[:, None, None] * directions[:, normal]
+        return positions, np.broadcast_to(directions, (len(depths), *directions.shape))
+
+    positions, directions = slices_of(planes)
+    scan = dataclasses.replace(
+        scan,
+        positions=positions.reshape(*scan.batch, 3),
+        directions=directions[:, :, plane].reshape(*scan.batch, 2, 3),
+    )
+    if not as_stack:
+        return scan
+    settled = planes.settled()
+    moved = np.linalg.norm(planes.positions - settled.positions, axis=1).max()
+    turned = not np.allclose(planes.directions, settled.directions, atol=1e-3)
+    positions, directions = slices_of(settled.part(np.unique(planes.slices, return_index=True)[1]))
+    positions, axes = positions.reshape(-1, 3), directions[0, 0]
+    order, step, notes = stack_of(positions, axes[normal], thickness)
+    notes += [
+        f"The slices move or turn during the scan, by up to {moved:.2g} mm. NIfTI has their first place."
+    ] * bool(turned or moved > 0.1)
+    affine = np.vstack([np.column_stack([*axes[plane], step, positions[order[0]]]), [0, 0, 0, 1]])
+    layout = dataclasses.replace(layout, affine=TO_NIFTI @ affine, in_patient=True, order=order)
+    return dataclasses.replace(scan, notes=(*scan.notes, *notes), _layout=layout)
 
 
 def _frequency_map(
-    readouts: _Readouts, places: Float[np.ndarray, "n 6"], samples: np.ndarray, units: str | None
+    readouts: Readouts, places: Float[np.ndarray, "n 6"], samples: np.ndarray, units: str | None
 ) -> tuple[Float[np.ndarray, "6 3"], Float[np.ndarray, " 3"], list[str]]:
     """The matrix and the offset from `places` to cycles per encoded field of view, and what they assume."""
     path, encoding, matrix = readouts.path, readouts.encoding, np.eye(6, 3)
@@ -171,6 +185,7 @@ def _frequency_map(
                 f"{path} is not Cartesian, and its readouts hold no trajectory: add it to the file."
             )
         return matrix, *_recentred(places[:, :3], samples)
+    check_strays(path, places[:, 3:5])
     reach = np.nan_to_num(abs(places[:, 3:5]), posinf=0).max(axis=0)
     scale, unit = encoding.trajectory_scale(path, reach, units)
     notes = [f"The trajectory was read in {unit}."]
@@ -206,20 +221,6 @@ def _sides(
     return (fov[0], fov[1]), (view[0], view[1]), (2 * int(matrix[0]), 2 * int(matrix[1]))
 
 
-def _affine(readouts: _Readouts, plane: tuple[int, int], axes: dict[str, int]) -> Float[np.ndarray, "4 4"]:
-    """From the readouts' directions and positions, where they are given."""
-    heads, encoded = readouts.heads[readouts.imaging], readouts.encoding.encoded
-    directions = np.stack([heads[0][f"{name}_dir"] for name in ("read", "phase", "slice")], axis=1)
-    directions = directions if np.allclose(directions.T @ directions, np.eye(3), atol=1e-3) else _TO_NIFTI
-    normal = 3 - sum(plane)
-    step = directions[:, normal] * encoded.fov[normal] / axes.get("depth", 1)
-    first, last = (heads["position"][pick(heads["idx"]["slice"])] for pick in (np.argmin, np.argmax))
-    if "slice" in axes and "depth" not in axes and (first != last).any():
-        step = (last - first) / (axes["slice"] - 1)
-    columns = np.column_stack([directions[:, plane], step, first - axes.get("depth", 0) // 2 * step])
-    return np.vstack([_TO_NIFTI @ np.nan_to_num(columns), [0, 0, 0, 1]])
-
-
 def open_fastmri(path: Path, kspace: Stored, header: Any) -> Scan:
     """`kspace` is (slices, [coils,] readout, phase), with zeros where nothing was acquired."""
     kspace = kspace.paired()
@@ -234,5 +235,7 @@ def open_fastmri(path: Path, kspace: Stored, header: Any) -> Scan:
     def read(index: Index) -> Slice:
         return cartesian_slice(kspace[index[0] : index[0] + 1].reshape(channels, down, across), fov)
 
-    layout = Layout(("slice",), affine=np.diag([1, 1, encoding.encoded.fov[2], 1]))
+    layout = Layout(
+        ("slice",), affine=np.diag([1, 1, encoding.recon.fov[2], 1]), millimetres=encoding.in_millimetres
+    )
     return Scan((slices,), channels, fov, view, size, read, _layout=layout)

@@ -17,6 +17,7 @@ from ._disk import check_size
 TrajectoryUnits = Literal["fov", "recon-fov", "pixel", "radians", "per-metre", "radians-per-metre"]
 _MOST_BYTES = 1 << 24
 _MOST_PIXELS = 1 << 26
+_OVERSAMPLED = 1.25  # times the matrix. Twofold oversampling leaves at least this, with a partial echo
 _METRES = 2.0  # a field of view under this was not given in millimetres
 _LEAST_REACH, _MOST_REACH = (
     0.7,
@@ -47,6 +48,8 @@ class Encoding(NamedTuple):
     in_millimetres: bool
     centres: Float[np.ndarray, " 2"]  # the two phase-encoding steps at which the frequency is 0
     cartesian: bool
+    epi: bool
+    siemens: bool  # whose Fourier transform has the opposite sign
 
     @classmethod
     def of(cls, path: Path, dataset: Any, number: int = 0) -> "Encoding":
@@ -57,7 +60,8 @@ class Encoding(NamedTuple):
         text = (text.encode() if isinstance(text, str) else bytes(text)).strip(b"\0 \t\r\n")
         if b"<!ENTITY" in text or b"\0" in text or len(text) > _MOST_BYTES:
             raise InputError(f"The header of {path} is no plain XML: the file is damaged.")
-        encodings = ElementTree.fromstring(text).findall("{*}encoding")
+        header = ElementTree.fromstring(text)
+        encodings = header.findall("{*}encoding")
         if number >= len(encodings):
             raise InputError(
                 f"The header of {path} does not describe encoding {number}: the file is damaged."
@@ -92,8 +96,22 @@ class Encoding(NamedTuple):
             float(text_of(f"encodingLimits/kspace_encoding_step_{step}/center") or matrix[step] // 2)
             for step in (1, 2)
         ]
-        cartesian = text_of("trajectory").casefold() in ("", "cartesian", "epi")
-        return cls(Space(matrix, fov), Space(recon_matrix, recon_fov), known, np.array(centres), cartesian)
+        kind = text_of("trajectory").casefold()
+        vendor = header.findtext("{*}acquisitionSystemInformation/{*}systemVendor", "").casefold()
+        spaces = Space(matrix, fov), Space(recon_matrix, recon_fov)
+        cartesian = kind in ("", "cartesian", "epi")
+        return cls(*spaces, known, np.array(centres), cartesian, kind == "epi", "siemens" in vendor)
+
+    def with_readouts_of(self, samples: float) -> "Encoding":
+        """Siemens' header for EPI leaves out the oversampling of the readout, which its length then shows."""
+        left_out = self.epi and samples > _OVERSAMPLED * self.encoded.matrix[0]
+        factors = np.array([2 if left_out else 1, 1, 1])
+        return self._replace(encoded=Space(self.encoded.matrix * factors, self.encoded.fov * factors))
+
+    def shown(self, axis: int, count: int) -> range:
+        """Of so many slices across the encoded space, those that lie in the recon space."""
+        inside = int(np.clip(round(count * self.recon.fov[axis] / self.encoded.fov[axis]), 1, count))
+        return range(count // 2 - inside // 2, count // 2 - inside // 2 + inside)
 
     def trajectory_scale(
         self, path: Path, reach: Float[np.ndarray, " 2"], units: str | None

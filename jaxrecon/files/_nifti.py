@@ -1,8 +1,5 @@
 """NIfTI images. One that is read is taken for the inverse DFT of its samples, slice by slice."""
 
-import gzip
-import logging
-import math
 from pathlib import Path
 from typing import Any
 
@@ -10,32 +7,29 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from .._base.errors import InputError
-from ._disk import check_size, reading, replacing
+from ._disk import replacing
+from ._nifti_file import as_bytes, opened
 from ._scan import Index, Layout, Scan, Slice, check_extent, whole_frequencies
 
-_MOST_PACKING = 1100  # gzip cannot shrink anything further
 _THICK = 1.1  # times the other sides of a voxel, from which one is likely to be the thickness of a slice
 _FEW = 0.5  # the same for the count of the slices
-_SILENT = logging.CRITICAL + 1
+_UNKNOWN, _SCANNER = 0, 1  # the codes of a form. Viewers label left and right unless it is 0
 
 
-def is_nifti(path: Path) -> bool:
-    """By its name, as every program for them goes."""
-    return path.name.lower().endswith((".nii", ".nii.gz"))
-
-
-def open_nifti(path: Path, slice_axis: int | None) -> Scan:
-    """The slices are along `slice_axis`. By default the header says which that is."""
-    image, array = _load(path)
-    sides = np.linalg.norm(image.affine[:3, :3], axis=0)
-    stated = image.header.get_dim_info()[2]
-    normal, doubts = _slice_axis(path, array.shape[:3], sides, slice_axis, stated)
-    first, second = (axis for axis in range(3) if axis != normal)
-    array = np.moveaxis(array, (first, second), (-2, -1))
-    batch, shape = array.shape[:-2] if len(image.shape) > 2 else (), (array.shape[-2], array.shape[-1])
-    check_extent(path, batch, 1, shape)
-    array, voxel = array.reshape(*batch, *shape), sides[[first, second]]
-    voxel = voxel if np.isfinite(voxel).all() and voxel.min() > 0 else np.ones(2)
+def open_nifti(path: Path, voxels: Path, slice_axis: int | None) -> Scan:
+    """`path` holds the header. The slices are along `slice_axis`; by default the header names it."""
+    with opened(path, voxels) as image:
+        whole = (*map(int, image.shape), 1, 1)[: max(len(image.shape), 3)]
+        placed = all(_is_sound(form) for form in (image.affine, image.get_qform(coded=True)[0]))
+        sides = np.linalg.norm(image.affine[:3, :3], axis=0)
+        sides = np.where(np.isfinite(sides) & (sides > 0), sides, 1)
+        normal, doubts = _slice_axis(path, whole[:3], sides, slice_axis, image.header.get_dim_info()[2])
+        first, second = (axis for axis in range(3) if axis != normal)
+        batch = (whole[normal], *whole[3:]) if len(image.shape) > 2 else ()
+        shape, voxel = (whole[first], whole[second]), sides[[first, second]]
+        check_extent(path, batch, 1, shape)
+        array = np.moveaxis(np.asarray(image.dataobj).reshape(whole), (first, second), (-2, -1))
+        array = array.reshape(*batch, *shape)
     fov, real, cycles = (
         (float(voxel[0] * shape[0]), float(voxel[1] * shape[1])),
         not np.iscomplexobj(array),
@@ -54,8 +48,16 @@ def open_nifti(path: Path, slice_axis: int | None) -> Scan:
     to_voxels[[first, second, normal, 3], range(4)] = *1 / voxel, 1, 1
     to_voxels[[first, second], 3] = np.array(shape) // 2
     names = ("depth", "repetition", "contrast", "set", "phase")[: len(batch)]
-    layout = Layout(names, (first, second), image.affine @ to_voxels, image, upwards=True)
+    affine = (image.affine if placed else np.diag([*sides, 1])) @ to_voxels
+    layout = Layout(names, (first, second), affine, in_patient=placed, nifti=image, upwards=True)
+    doubts += ("The header's affine is singular or not finite, so the image's place is not known.",) * (
+        not placed
+    )
     return Scan(batch, 1, fov, fov, shape, read, real, _layout=layout, warnings=doubts, _pixels=array)
+
+
+def _is_sound(affine: Float[np.ndarray, "4 4"] | None) -> bool:
+    return affine is None or bool(np.isfinite(affine).all() and np.linalg.matrix_rank(affine[:3, :3]) == 3)
 
 
 def _slice_axis(
@@ -79,29 +81,6 @@ def _slice_axis(
     return axis, (warning,) * (axis != 2)
 
 
-def _load(path: Path) -> tuple[Any, Inexact[np.ndarray, "n0 n1 n2 *rest"]]:
-    import nibabel
-
-    log = logging.getLogger("nibabel.global")
-    level = log.level
-    log.setLevel(_SILENT)  # it would print what it raises
-    try:
-        with reading(path):
-            image: Any = nibabel.load(path)
-            dtype, shape = image.get_data_dtype(), tuple(map(int, image.shape))
-            if dtype.kind not in "iufc" or min(shape, default=0) < 1:
-                raise InputError(
-                    f"{path} holds {dtype} in the shape {shape}: give an image of plain numbers."
-                )
-            check_size(str(path), shape, "split it")
-            room = path.stat().st_size * (_MOST_PACKING if path.suffix.lower() == ".gz" else 1)
-            if math.prod(shape) * dtype.itemsize > room:
-                raise InputError(f"{path} declares the shape {shape}, but holds less: the file is damaged.")
-            return image, np.asarray(image.dataobj).reshape(*shape, *[1] * (3 - len(shape)))
-    finally:
-        log.setLevel(level)
-
-
 def write_nifti(
     path: Path,
     images: Inexact[np.ndarray, "*batch n0 n1"],
@@ -117,19 +96,30 @@ def write_nifti(
     order = np.argsort([*layout.plane, 3 - sum(layout.plane)])
     affine = ((np.eye(4) if layout.affine is None else layout.affine) @ places)[:, [*order, 3]]
     has_slices = images.ndim > 2 and (layout.axes is None or layout.axes[0] in ("slice", "depth"))
-    array = np.moveaxis(images if has_slices else images[None], (-2, -1), layout.plane)
+    images = images if has_slices else images[None]
+    array = np.moveaxis(images if layout.order is None else images[layout.order], (-2, -1), layout.plane)
 
     source = layout.nifti
     if source is None:
-        image: Any = nibabel.Nifti1Image(array, affine)
+        # With no affine of its own, nibabel leaves the codes as they are set.
+        image: Any = nibabel.Nifti1Image(array, None)
+        _set_forms(image, affine, affine, *[_SCANNER if layout.in_patient else _UNKNOWN] * 2)
+        image.header.set_xyzt_units("mm" if layout.millimetres else None)
+        image.header.set_dim_info(slice=int(order.argmax()))
     else:
-        image = type(source)(array.reshape(array.shape[: len(source.shape)]), source.affine, source.header)
+        kind = nibabel.Nifti2Image if isinstance(source.header, nibabel.Nifti2Header) else nibabel.Nifti1Image
+        image = kind(array.reshape(array.shape[: len(source.shape)]), None, source.header)
         image.set_data_dtype(array.dtype)
-        if image.shape != source.shape:
-            change = np.linalg.pinv(source.affine) @ affine
+        if image.shape != source.shape and not layout.in_patient:
+            _set_forms(image, affine, affine, _UNKNOWN, _UNKNOWN)
+        elif image.shape != source.shape:
             qform, code = source.get_qform(coded=True)
-            image.set_qform(affine if qform is None else qform @ change, int(code))
-            image.set_sform(affine, int(source.header["sform_code"]) or (0 if code else "aligned"))
+            qform = affine if qform is None else qform @ np.linalg.pinv(source.affine) @ affine
+            _set_forms(image, qform, affine, int(code), int(source.header["sform_code"]))
     with replacing(path) as temporary:
-        content = image.to_bytes()
-        temporary.write_bytes(gzip.compress(content, 1) if path.suffix.lower() == ".gz" else content)
+        temporary.write_bytes(as_bytes(image, path))
+
+
+def _set_forms(image: Any, qform: np.ndarray, sform: np.ndarray, qform_code: int, sform_code: int) -> None:
+    image.header.set_qform(qform, qform_code)
+    image.header.set_sform(sform, sform_code)

@@ -1,6 +1,5 @@
 """An image's samples as plain arrays in .npz, .npy, MATLAB or HDF5: with frequencies, or Cartesian."""
 
-import functools
 import math
 from pathlib import Path
 
@@ -21,6 +20,8 @@ from ._scan import (
     cartesian_slice,
     central_share,
     check_extent,
+    pooled_power,
+    taken_slice,
     twice_the_band,
 )
 from ._stored import Archive, Stored
@@ -131,22 +132,17 @@ class _Images:
     def __init__(self, path: Path, stored: Stored, point_axes: int, points_first: bool):
         self._stored, self._first = stored.transposed() if points_first else stored, points_first
         shape = self._stored.shape
-        self._points, rest = shape[len(shape) - point_axes :], shape[: len(shape) - point_axes]
+        self.points, rest = shape[len(shape) - point_axes :], shape[: len(shape) - point_axes]
         self.batch, self.channels, self.channel_axis = rest[:-1], math.prod(rest[-1:]), bool(rest)
-        check_extent(path, self.batch, self.channels, self._points)
+        check_extent(path, self.batch, self.channels, self.points)
 
     def __getitem__(self, index: Index) -> Complex[np.ndarray, "channels *points"]:
         rest = [slice(None)] * (len(self._stored.shape) - len(index))
         block = self._stored.read((*(slice(i, i + 1) for i in index), *rest))
         if block.dtype.kind not in "biufc":
             raise InputError(f"{self._stored.label} must hold numbers: check the names.")
-        block = block.reshape(self.channels, *self._points).astype(np.result_type(block, np.complex64))
+        block = block.reshape(self.channels, *self.points).astype(np.result_type(block, np.complex64))
         return np.moveaxis(block.T, -1, 0) if self._first else block
-
-    @functools.cached_property
-    def middle(self) -> Complex[np.ndarray, "channels *points"]:
-        """The image in the middle of the batch, where the object is."""
-        return self[tuple(n // 2 for n in self.batch)]
 
 
 def _scattered(
@@ -174,7 +170,7 @@ def _scattered(
         stack = Stack.of(path, k * [*fov, 1], images[()].reshape(images.channels, -1))
         size, slices = (
             twice_the_band(path, stack.cycles),
-            [Slice(stack.cycles / fov, y) for y in stack.samples],
+            [taken_slice(stack.cycles / fov, y) for y in stack.samples],
         )
         return Scan(
             (len(slices),),
@@ -187,7 +183,7 @@ def _scattered(
         )
 
     def read(index: Index) -> Slice:
-        return Slice(k, images[index].reshape(images.channels, -1))
+        return taken_slice(k, images[index].reshape(images.channels, -1))
 
     return Scan(images.batch, images.channels, fov, fov, twice_the_band(path, k * fov), read, _layout=layout)
 
@@ -200,7 +196,7 @@ def _cartesian(archive: Archive, stored: Stored, fov: Sides) -> Scan:
             "frequencies: give their file with --trajectory."
         )
     images, shift, notes = _arrangement(archive, stored)
-    down, across = images.middle.shape[1:]
+    down, across = images.points
 
     def read(index: Index) -> Slice:
         return cartesian_slice(np.fft.fftshift(images[index], (1, 2)) if shift else images[index], fov)
@@ -220,9 +216,10 @@ def _arrangement(archive: Archive, stored: Stored) -> tuple[_Images, bool, tuple
             notes = (f"The grid was taken to be the {name} axes, along which the samples peak.",) * (
                 place > 0
             )
-            if central_share(images.middle) >= CENTRED:
+            powers = pooled_power(images.__getitem__, images.batch)
+            if central_share(powers) >= CENTRED:
                 return images, False, notes
-            if central_share(np.fft.fftshift(images.middle, (1, 2))) >= CENTRED:
+            if central_share(np.fft.fftshift(powers)) >= CENTRED:
                 return (
                     images,
                     True,

@@ -5,7 +5,7 @@ import dataclasses
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from .. import __version__
 from .._base.errors import InputError
 from ._arrays import HDF5_SUFFIXES, open_archive
 from ._disk import MAX_ENTRIES, PathLike, check_size, check_version, reading, replacing
+from ._hdf5 import Unfailing
 from ._method import describe
 
 if TYPE_CHECKING:
@@ -71,6 +72,7 @@ class Output:
     values: Any
     arrays: dict[str, np.ndarray]
     file: Any = None  # if it is HDF5
+    check: Callable[[], None] = lambda: None  # raises if the disk is full already
 
     def reserve(self, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
         """A further array to fill in."""
@@ -89,10 +91,11 @@ def writing(path: Path, shape: tuple[int, ...], dtype: Any, settings: Mapping[st
         if suffix in HDF5_SUFFIXES:
             import h5py
 
-            with h5py.File(temporary, "w") as file:
-                output = Output(file.create_dataset("values", shape, dtype), {}, file)
+            with Unfailing(temporary, "r+") as stream, h5py.File(stream, "w") as file:
+                output = Output(file.create_dataset("values", shape, dtype), {}, file, stream.check)
                 yield output
                 file.update(header | output.arrays)
+            stream.check()
             return
         output = Output(np.empty(shape, dtype), {})
         yield output

@@ -1,23 +1,30 @@
 """What every reader of images returns, and what they share: Cartesian arrays, and stacks of slices."""
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Bool, Complex, Float, Inexact, Int
 
 from .._base.errors import InputError
+from .._base.strays import FEW_CYCLES, strays
 from ._disk import MAX_FREQUENCIES, check_size
 
 Index = tuple[int, ...]
+_T = TypeVar("_T")
 MAX_SLICES = 1 << 20
 MAX_SLICE_ENTRIES = 1 << 26  # the samples of one image, or of one volume, over all channels
 CENTRED = 0.4  # the `central_share` that a spectrum has, and an image or noise has not
 NOT_CENTRED = "The samples do not peak in the middle, as a Cartesian spectrum does: check what they are."
+_POOLED = 16  # images, from all over a batch, that show how its arrays are laid out
+_MOST_TRIED = 4096  # to find them
+_PEAK = 30.0  # times the power of its neighbours, beyond which a sample counts no more
 _OFF_GRID = 1e-3  # cycles by which a plane of a stack may miss its place
 
 
@@ -36,6 +43,12 @@ class Layout:
     axes: tuple[str, ...] | None = None  # the names of the batch's axes
     plane: tuple[int, int] = (0, 1)  # the image's axes among the three of space
     affine: Float[np.ndarray, "4 4"] | None = None  # from (x0, x1, slice number) to a NIfTI file's space
+    in_patient: bool = False  # that space is the file's own. If not, only the sizes of the voxels are known
+    millimetres: bool = False
+    order: Int[np.ndarray, " slices"] | None = None  # in which the affine counts the slices
+    stacks: str | None = None  # what the file holds, if that is more than one stack
+    shown: range | None = None  # the slices of a slab that lie in the recon space
+    depth: int | None = None  # and how many it has in all
     nifti: Any = None  # the input's own header, if its grid is to be kept
     upwards: bool = False  # a picture has axis 0 to the right and axis 1 upwards, not as a matrix has them
     channel_axis: bool = False  # the values have one even for one channel
@@ -55,6 +68,9 @@ class Scan:
         notes: what had to be assumed, as sentences.
         whitening: the matrix that was applied to the channels, and that their sensitivities need too.
         warnings: what had to be guessed and may well be wrong, as sentences.
+        positions: (*batch, 3), where x = 0 lies in the patient, in millimetres to the left, the back and the
+            head. None if the file does not say.
+        directions: (*batch, 2, 3), likewise, in which the image's two axes run.
     """
 
     batch: tuple[int, ...]
@@ -68,6 +84,8 @@ class Scan:
     whitening: Complex[np.ndarray, "channels channels"] | None = None
     _layout: Layout = dataclasses.field(default_factory=Layout)
     warnings: tuple[str, ...] = ()
+    positions: Float[np.ndarray, "*batch 3"] | None = None
+    directions: Float[np.ndarray, "*batch 2 3"] | None = None
     _pixels: Inexact[np.ndarray, "*batch n0 n1"] | None = None  # if the samples are their DFT
 
     def __getitem__(self, index: int | Index) -> Slice:
@@ -92,23 +110,69 @@ def whole_frequencies(shape: tuple[int, ...]) -> Float[np.ndarray, "n dimensions
     return (np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2).astype(float)
 
 
+def first_sound(read: Callable[[Index], _T], batch: Index) -> _T:
+    """`read` of the first image that it does not refuse. If it refuses all, it raises for the first."""
+    for index in itertools.islice(np.ndindex(batch), _MOST_TRIED):
+        with contextlib.suppress(InputError):
+            return read(index)
+    return read((0,) * len(batch))
+
+
+def were_taken(samples: Complex[np.ndarray, "channels n"]) -> Bool[np.ndarray, " n"]:
+    """A 0 in every channel stands for a sample that was not taken, unless the whole image is 0."""
+    return (samples != 0).any(axis=0) | ~samples.any()
+
+
+def taken_slice(frequencies: Float[np.ndarray, "n 2"], samples: Complex[np.ndarray, "channels n"]) -> Slice:
+    """With weight 0 for the samples that were not taken."""
+    taken = were_taken(samples)
+    return Slice(frequencies, samples, None if taken.all() else taken.astype(float))
+
+
 def cartesian_slice(array: Complex[np.ndarray, "channels n0 n1"], fov: tuple[float, float]) -> Slice:
-    """A 0 in every channel stands for a sample that was not taken."""
-    samples = array.reshape(len(array), -1)
-    taken = (samples != 0).any(axis=0)
-    weights = None if taken.all() or not taken.any() else taken.astype(float)
-    return Slice(whole_frequencies(array.shape[1:]) / fov, samples, weights)
+    """Frequency 0 is at index n // 2."""
+    return taken_slice(whole_frequencies(array.shape[1:]) / fov, array.reshape(len(array), -1))
 
 
-def central_share(array: Complex[np.ndarray, "channels n0 n1"]) -> float:
-    """Of the power, within the middle quarter of both axes."""
-    powers = np.nan_to_num(abs(array.astype(complex)) ** 2, posinf=0).sum(axis=0)
+def pooled_power(
+    read: Callable[[Index], Complex[np.ndarray, "channels n0 n1"]], batch: Index
+) -> Float[np.ndarray, "n0 n1"]:
+    """Of some images from all over the batch. Empty ones and values that are not finite do not count.
+
+    Nor does a spike: no sample has much more power than the third of the nine around it.
+    """
+    from scipy.ndimage import rank_filter
+
+    total, pooled = 0.0, 0
+    for flat in np.random.default_rng(0).permutation(math.prod(batch))[:_MOST_TRIED]:
+        array = read(tuple(int(i) for i in np.unravel_index(flat, batch)))
+        power = (np.where(np.isfinite(array), abs(array.astype(complex)), 0) ** 2).sum(axis=0)
+        total = total + np.minimum(power, _PEAK * rank_filter(power, -3, 3, mode="wrap"))
+        pooled += power.any()
+        if pooled == _POOLED:
+            break
+    return np.asarray(total)
+
+
+def central_share(powers: Float[np.ndarray, "n0 n1"]) -> float:
+    """Within the middle quarter of both axes."""
     middle = tuple(slice(n // 2 - n // 8, n // 2 + n // 8 + 1) for n in powers.shape)
-    return powers[middle].sum() / powers.sum() if powers.any() else 1.0
+    return float(powers[middle].sum() / powers.sum()) if powers.any() else 1.0
+
+
+def check_strays(path: Path, frequencies: Float[np.ndarray, "n axes"], least: float = 0.0) -> None:
+    """Refuse a few frequencies that lie far beyond the others, and beyond `least`."""
+    if (stray := strays(frequencies, least)).any():
+        values = ", ".join(f"{value:.4g}" for value in frequencies[stray][0])
+        raise InputError(
+            f"Frequency {stray.argmax()} of {path} is ({values}), far beyond the others, which reach "
+            f"{np.nanmax(abs(frequencies[~stray])):.4g}: mend it, or remove it."
+        )
 
 
 def twice_the_band(path: Path, cycles: Float[np.ndarray, "n 2"]) -> tuple[int, int]:
     """The size for frequencies in cycles per view: square, unless they clearly are not."""
+    check_strays(path, cycles, FEW_CYCLES)
     bands = 2 * np.nan_to_num(abs(cycles), nan=0, posinf=0).max(axis=0)
     if bands.max() > MAX_FREQUENCIES:
         raise InputError(
@@ -160,8 +224,12 @@ def stacked(
     path: Path, volume: Callable[[Index], tuple[np.ndarray, np.ndarray]], batch: Index
 ) -> tuple[Stack, Callable[[Index], tuple[np.ndarray, np.ndarray]]]:
     """The first volume's stack, and the cycles and samples at (slice, *index), given those of each volume."""
-    stack_at = functools.lru_cache(1)(lambda index: Stack.of(path, *volume(index)))
-    first = stack_at((0,) * len(batch))
+
+    @functools.lru_cache(1)
+    def stack_at(index: Index) -> Stack:
+        return Stack.of(path, *volume(index))
+
+    first = first_sound(stack_at, batch)
 
     def read(index: Index) -> tuple[np.ndarray, np.ndarray]:
         stack = stack_at(index[1:])

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,17 +13,19 @@ from jaxtyping import Complex
 
 from .._base.errors import InputError
 from . import _bart
-from ._arrays import is_hdf5, open_archive
-from ._disk import PathLike, check_size, reading
-from ._hdf5 import dataset_names
+from ._arrays import first_bytes, is_hdf5, open_archive
+from ._disk import PathLike, check_size, quoted, reading
 from ._mrd import open_fastmri, open_mrd
 from ._mrd_header import TrajectoryUnits
-from ._nifti import is_nifti, open_nifti
+from ._nifti import open_nifti
+from ._nifti_file import nifti_files
 from ._plain import frequency_table, only_array, open_plain, sides_of
 from ._samples import numbers
-from ._scan import Index, Scan, Slice
+from ._scan import Index, Scan, Slice, first_sound
 from ._stored import Archive, Stored
 
+_MRD_2 = b"yardl", b'{"yardl"'  # as its binary form begins, and its text
+_NOT_READ = "which is not read: convert it to ISMRMRD's HDF5, version 1."
 _WIDEST = 16  # the encoded space over the recon space
 
 
@@ -36,6 +39,8 @@ def open_scan(
     frequencies: str | None = None,
     fov: float | Sequence[float] | None = None,
     slice_axis: int | None = None,
+    dataset: str | None = None,
+    stack: int | None = None,
 ) -> Iterator[Scan]:
     """Open ISMRMRD, fastMRI, BART, NIfTI, .npz, .npy, MATLAB or HDF5, as a context manager.
 
@@ -48,6 +53,8 @@ def open_scan(
         fov: the sides of the field of view of plain arrays, in the unit that their frequencies count cycles
             per. By default the array `fov`, or 1.
         slice_axis: that of a NIfTI image: 0, 1 or 2. By default the one that its header names.
+        dataset: the name of a measurement, in an ISMRMRD file that has several. By default the last.
+        stack: the number, from 1, of a stack of parallel slices or of a slab in such a file. By default all.
     """
     path = Path(path)
     options = {
@@ -57,26 +64,29 @@ def open_scan(
         "frequencies": frequencies,
         "fov": fov,
         "slice-axis": slice_axis,
+        "dataset": dataset,
+        "stack": stack,
     }
 
     def allow(kind: str, *names: str) -> None:
         if unused := [name for name, value in options.items() if value is not None and name not in names]:
             raise InputError(f"--{unused[0]} has no effect on {kind} such as {path}: leave it out.")
 
-    with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as closing:
+        if nifti := nifti_files(path):
+            allow("an image", "slice-axis")
+            yield open_nifti(*nifti, slice_axis)
+            return
         if _bart.is_bart(path):
             allow("a pair of BART's", "trajectory")
             yield _bart.open_bart(path, None if trajectory is None else _bart.read_array(Path(trajectory)))
             return
-        if is_nifti(path):
-            allow("an image", "slice-axis")
-            yield open_nifti(path, slice_axis)
-            return
-        archive = stack.enter_context(_arrays_in(path))
+        archive = closing.enter_context(_arrays_in(path))
         with reading(path):
-            scan = _raw_scan(archive, stack, trajectory_units) if samples is None and is_hdf5(path) else None
+            raw = samples is None and is_hdf5(path)
+            scan = _raw_scan(archive, closing, trajectory_units, dataset, stack) if raw else None
         if scan is not None:
-            allow("a scanner's file", "trajectory-units")
+            allow("a scanner's file", "trajectory-units", "dataset", "stack")
             if not all(
                 1 / _WIDEST <= whole / part <= _WIDEST
                 for whole, part in zip(scan.fov, scan.view, strict=True)
@@ -95,13 +105,19 @@ def open_scan(
 def read_scan(path: PathLike, **options: Any) -> Scan:
     """Read all of a file's images into memory. The options are those of `open_scan`."""
     with open_scan(path, **options) as scan:
-        check_size(str(path), (*scan.batch, scan[(0,) * len(scan.batch)].samples.size), "use `open_scan`")
+        check_size(
+            str(path),
+            (*scan.batch, first_sound(scan.__getitem__, scan.batch).samples.size),
+            "use `open_scan`",
+        )
         slices: dict[Index, Slice] = {index: scan[index] for index in np.ndindex(scan.batch)}
         return dataclasses.replace(scan, _read=slices.__getitem__)
 
 
 @contextlib.contextmanager
 def _arrays_in(path: Path) -> Iterator[Archive]:
+    if first_bytes(path).startswith(_MRD_2):
+        raise InputError(f"{path} is a stream of MRD version 2, {_NOT_READ}")
     with open_archive(path, single=True) as archive:
         if archive is None:
             raise InputError(
@@ -110,21 +126,43 @@ def _arrays_in(path: Path) -> Iterator[Archive]:
         yield archive
 
 
-def _raw_scan(archive: Archive, stack: contextlib.ExitStack, units: str | None) -> Scan | None:
+def _raw_scan(
+    archive: Archive, closing: contextlib.ExitStack, units: str | None, dataset: str | None, stack: int | None
+) -> Scan | None:
     """The scan in an HDF5 file, if that is ISMRMRD's or fastMRI's."""
     import h5py
 
-    file = stack.enter_context(h5py.File(archive.path, "r"))
-    names = dataset_names(file)
+    path, names = archive.path, archive.names
+    file = closing.enter_context(h5py.File(path, "r"))
     if {"kspace", "ismrmrd_header"} <= set(names):
-        return open_fastmri(archive.path, archive["kspace"], file["ismrmrd_header"])
+        if dataset is not None or stack is not None:
+            raise InputError(f"--dataset and --stack have no effect on fastMRI's files such as {path}.")
+        return open_fastmri(path, archive["kspace"], file["ismrmrd_header"])
+    if any(name.endswith("$yardl_schema") for name in names):
+        raise InputError(f"{path} is MRD version 2, {_NOT_READ}")
     groups = [name.removesuffix("xml") for name in names if f"/{name}".endswith("/xml")]
-    with_data = sorted(
-        (group for group in groups if group + "data" in names), key=lambda group: group != "dataset/"
+    measurements = sorted((group.rstrip("/") for group in groups if group + "data" in names), key=_by_number)
+    if not measurements:
+        if groups:
+            raise InputError(f"{path} has the header of ISMRMRD, but no readouts.")
+        return None
+    listing = ", ".join(map(quoted, measurements))
+    # A scanner's adjustments come before the measurement that they serve.
+    name = (
+        ("dataset" if "dataset" in measurements else measurements[-1])
+        if dataset is None
+        else dataset.strip("/")
     )
-    if groups and not with_data:
-        raise InputError(f"{archive.path} has the header of ISMRMRD, but no readouts.")
-    return open_mrd(archive.path, file["/" + with_data[0]], units) if with_data else None
+    if name not in measurements:
+        raise InputError(f"--dataset is {quoted(dataset)}, but {path} holds {listing}.")
+    scan = open_mrd(path, file["/" + name], units, stack)
+    note = f"Of the measurements {listing}, {quoted(name)} was read: choose another with --dataset."
+    return dataclasses.replace(scan, notes=(note,) * (len(measurements) > 1) + scan.notes)
+
+
+def _by_number(name: str) -> str:
+    """A key that sorts dataset_2 before dataset_10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name)
 
 
 def _trajectory(path: Path) -> np.ndarray:
@@ -168,6 +206,8 @@ def read_sensitivities(path: PathLike, scan: Scan) -> Complex[np.ndarray, "*batc
             last = maps.shape[2] == scan.channels and (archive.matlab or maps.shape[-3] != scan.channels)
             maps = np.moveaxis(maps, (2, 0, 1), (-3, -2, -1)) if last else maps
             maps = _over_encoded_space(maps.swapaxes(-1, -2), scan) if "xml" in archive else maps
+    if (shown := scan._layout.shown) and math.prod(maps.shape[:-3]) == scan._layout.depth:
+        maps = maps.reshape(-1, *maps.shape[-3:])[shown.start : shown.stop]
     sets, slices = math.prod(maps.shape[:-3]), math.prod(scan.batch[:1])
     if maps.shape[-3] != scan.channels or sets not in (1, slices) or not maps.size:
         raise InputError(

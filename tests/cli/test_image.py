@@ -13,7 +13,7 @@ from matplotlib.image import imread
 
 from benchmarks.image_problems import relative_error
 from jaxrecon import Frame, files, reconstruct_image, unring
-from jaxrecon._cli.setup import trim
+from jaxrecon._cli.cache import trim
 
 from ..common import close
 from ..files.scanners import GRID, PHANTOM, K, lines, write_cfl, write_mrd, xml

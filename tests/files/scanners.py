@@ -17,7 +17,7 @@ HEAD = np.dtype(
 )
 
 
-def xml(matrix=(16, 16, 1), fov=(200, 200, 5), recon=None, recon_fov=None, trajectory="Cartesian"):
+def xml(matrix=(16, 16, 1), fov=(200, 200, 5), recon=None, recon_fov=None, trajectory="Cartesian", vendor=""):
     def space(name, *parts):
         sides = (
             "".join(f"<{axis}>{n}</{axis}>" for axis, n in zip("xyz", part, strict=True)) for part in parts
@@ -28,6 +28,9 @@ def xml(matrix=(16, 16, 1), fov=(200, 200, 5), recon=None, recon_fov=None, traje
 
     spaces = space("encodedSpace", matrix, fov) + (space("reconSpace", recon, recon_fov) if recon else "")
     inner = f"<encoding>{spaces}<trajectory>{trajectory}</trajectory></encoding>"
+    inner += (
+        f"<acquisitionSystemInformation><systemVendor>{vendor}</systemVendor></acquisitionSystemInformation>"
+    )
     return f'<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{inner}</ismrmrdHeader>'
 
 
@@ -46,11 +49,11 @@ def lines(grid, **fields):
     return [readout(grid[..., line], kspace_encode_step_1=line, **fields) for line in range(grid.shape[-1])]
 
 
-def write_mrd(path, readouts, header=None):
+def write_mrd(path, readouts, header=None, name="dataset", mode="w"):
     floats = h5py.vlen_dtype("f4")
-    with h5py.File(path, "w") as file:
-        file.create_dataset("dataset/xml", data=[header or xml()], dtype=h5py.string_dtype("ascii"))
-        file["dataset/data"] = np.array(readouts, [("head", HEAD), ("traj", floats), ("data", floats)])
+    with h5py.File(path, mode) as file:
+        file.create_dataset(f"{name}/xml", data=[header or xml()], dtype=h5py.string_dtype("ascii"))
+        file[f"{name}/data"] = np.array(readouts, [("head", HEAD), ("traj", floats), ("data", floats)])
     return path
 
 
