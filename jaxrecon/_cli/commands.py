@@ -149,6 +149,8 @@ def image(
     ] = None,
 ) -> int:
     """Reconstruct each image in a scanner's file, or take the ringing out of a NIfTI image."""
+    import numpy as np
+
     from .. import files
     from ..files._images import check_image_name
     from . import setup
@@ -168,7 +170,8 @@ def image(
     setup.start(
         [file for file in (path, trajectory, sensitivities, Path(method)) if file], output=output, plot=plot
     )
-    with files.open_scan(path, **options) as scan:  # a bad file is refused before the library loads
+    # A bad file is refused before the library loads. Bad numbers are for the status to report.
+    with np.errstate(all="ignore"), files.open_scan(path, **options) as scan:
         maps = None if sensitivities is None else files.read_sensitivities(sensitivities, scan)
         from . import images
 

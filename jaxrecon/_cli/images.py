@@ -13,16 +13,17 @@ from .. import files
 from .._base.errors import InputError
 from .._base.progress import track
 from .._base.status import Status
+from .._base.strays import FEW_CYCLES
 from .._image.diagnosis import MESSAGES
 from .._methods.base import Method
 from .._methods.frame import Frame
 from .._verbs.image import Image, reconstruct_image
 from .._verbs.unring import MESSAGES as PIXEL_MESSAGES
-from .._verbs.unring import slice_doubts, unring_slices
+from .._verbs.unring import file_doubts, unring_slices
 from ..files._disk import check_size
 from ..files._images import Extent, image_arrays, writing_images
 from ..files._method import describe
-from ..files._scan import Index, first_sound
+from ..files._scan import Index, check_strays, first_sound
 from . import plots
 from .outcome import announce, label
 from .terminal import plain, say
@@ -90,7 +91,7 @@ class _Job:
         order = [index[::-1] for index in np.ndindex(self.scan.batch[::-1])]
         strongest = max(order, key=self._strength)
         first = self.image(strongest, method)
-        doubts = 0 if self.scan._pixels is None else slice_doubts(self._pixels(strongest))
+        doubts = 0 if self.scan._pixels is None else file_doubts(self._pixels(strongest))
         chosen = method if first.status & Status.ERROR else first.method
         for index in track(order, "Reconstructing", None):
             image = first if index == strongest else self.image(index, chosen)
@@ -116,7 +117,9 @@ class _Job:
     def _slice(self, index: Index) -> files.Slice:
         """One that cannot be read gets bad samples, so that it fails alone."""
         try:
-            return self.scan[index]
+            piece = self.scan[index]
+            check_strays("this slice", piece.frequencies * self.scan.fov, FEW_CYCLES)
+            return piece
         except InputError as error:
             say(f"error: slice {label(index)}: {error}")
             first = first_sound(self.scan.__getitem__, self.scan.batch)

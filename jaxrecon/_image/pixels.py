@@ -4,10 +4,9 @@ import itertools
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base.numerics import power, safe_divide
-from .._base.status import Status, flag
 from .prior import blurred
 
 Pixels = Inexact[Array, "n0 n1"]
@@ -77,13 +76,11 @@ def _overlaps(new: int, old: int) -> Float[np.ndarray, "new old"]:
     return overlap / overlap.sum(axis=1, keepdims=True)
 
 
-def pixel_doubts(pixels: Pixels) -> Int[Array, ""]:
-    """The status bits for an image that is not what a scanner's inverse DFT gives."""
+def is_interpolated(pixels: Pixels) -> Bool[Array, ""]:
+    """Whether the spectrum ends before the pixels' own band does, along either axis."""
     pixels = safe_divide(pixels, abs(pixels).max())
     spectrum = power(jnp.fft.fft2(pixels - pixels.mean()))
-    interpolated = _ends_early(spectrum.sum(axis=1)) | _ends_early(spectrum.sum(axis=0))
-    wrapped = False if jnp.iscomplexobj(pixels) else _wraps(pixels)
-    return flag(Status.INTERPOLATED, interpolated) | flag(Status.WRAPPED, wrapped)
+    return _ends_early(spectrum.sum(axis=1)) | _ends_early(spectrum.sum(axis=0))
 
 
 def _ends_early(spectrum: Float[Array, " n"]) -> Bool[Array, ""]:
@@ -98,8 +95,10 @@ def _ends_early(spectrum: Float[Array, " n"]) -> Bool[Array, ""]:
     return between(_TOP, 1) < _EMPTY * jnp.minimum(octaves[:-1], octaves[1:]).max()
 
 
-def _wraps(pixels: Float[Array, "n0 n1"]) -> Bool[Array, ""]:
-    """A mask or a drawing may jump as far, but between the very ends of its range."""
+def is_wrapped(pixels: Pixels) -> Bool[Array, ""]:
+    """Whether it jumps as a phase does. A mask may jump as far, but between the very ends of its range."""
+    if jnp.iscomplexobj(pixels):
+        return jnp.array(False)
     steps = jnp.stack([abs(pixels - jnp.roll(pixels, 1, axis)) for axis in (0, 1)])
     whole = jnp.ptp(pixels)
     return ((steps > _WRAP * whole) & (steps < whole)).sum() > _WRAPS * min(pixels.shape)

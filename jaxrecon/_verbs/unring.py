@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 from .._automatic.auto import Auto
 from .._base.batching import each
 from .._base.errors import InputError
-from .._base.status import Status, report
+from .._base.status import Status, flag, report
 from .._base.tracing import pinned
 from .._image import diagnosis
-from .._image.pixels import filled, hot_pixels, merged_frequencies, pixel_doubts, resized
+from .._image.pixels import filled, hot_pixels, is_interpolated, is_wrapped, merged_frequencies, resized
 from .._methods.base import Method
 from .._methods.frame import Frame
 from .._problem.arguments import Numbers, as_array
@@ -73,7 +73,7 @@ def unring(
     image = first if len(stack) == 1 else unring_slices(slices, first.method)
     if throw:
         report(
-            image.status | slice_doubts(strongest) | first.status & Status.ERROR.value,
+            image.status | file_doubts(strongest) | first.status & Status.ERROR.value,
             None,
             MESSAGES,
             "slices",
@@ -104,7 +104,7 @@ def unring_slices(
     size = slices.shape[-2], slices.shape[-1]
     sides, is_real = np.array(fov or size, float), not jnp.iscomplexobj(slices)
     cycles = np.indices(size).reshape(2, -1).T - np.array(size) // 2
-    spectra, regular, hot = _spectra(slices)
+    spectra, regular, hot, doubts = _spectra(slices)
     image = reconstruct_image(
         (cycles / sides).astype(spectra.real.dtype),
         spectra * sides.prod().item(),
@@ -121,14 +121,14 @@ def unring_slices(
     if is_real and values.shape == slices.shape and denoise is not None and sensitivities is None:
         values += _merged(values, regular, 1 - denoise)
     values = _restored(values, slices, hot, not isinstance(method, Frame))
-    return dataclasses.replace(image, values=values, magnitude=abs(values))
+    return dataclasses.replace(image, values=values, magnitude=abs(values), status=image.status | doubts)
 
 
 @jax.jit
 @pinned
-def slice_doubts(pixels: Inexact[Array, "n0 n1"]) -> Int[Array, ""]:
-    """The status bits that one slice shows for all of a file."""
-    return pixel_doubts(_regular(jax.lax.stop_gradient(pixels))[0])
+def file_doubts(pixels: Inexact[Array, "n0 n1"]) -> Int[Array, ""]:
+    """The status bits that the strongest slice shows for all. A weak one may just be smooth."""
+    return flag(Status.INTERPOLATED, is_interpolated(_regular(jax.lax.stop_gradient(pixels))[0]))
 
 
 def _regular(pixels: Inexact[Array, "n0 n1"]) -> tuple[Inexact[Array, "n0 n1"], Bool[Array, "n0 n1"]]:
@@ -140,11 +140,15 @@ def _regular(pixels: Inexact[Array, "n0 n1"]) -> tuple[Inexact[Array, "n0 n1"], 
 
 @jax.jit
 @pinned
-def _spectra(slices: Slices) -> tuple[Complex[Array, "*batch 1 n"], Slices, Bool[Array, "*batch n0 n1"]]:
-    def one(pixels: Inexact[Array, "n0 n1"]) -> tuple[Array, Array, Array]:
+def _spectra(
+    slices: Slices,
+) -> tuple[Complex[Array, "*batch 1 n"], Slices, Bool[Array, "*batch n0 n1"], Int[Array, "*batch"]]:
+    """Their DFTs; the slices and their hot pixels, as `_regular` gives them; and status bits."""
+
+    def one(pixels: Inexact[Array, "n0 n1"]) -> tuple[Array, ...]:
         regular, hot = _regular(pixels)
         spectrum = jnp.fft.fftshift(jnp.fft.fft2(jnp.fft.ifftshift(regular), norm="forward"))
-        return spectrum.reshape(1, -1), regular, hot
+        return spectrum.reshape(1, -1), regular, hot, flag(Status.WRAPPED, is_wrapped(regular))
 
     return each(one, slices, slices.shape[:-2], _WORKING_SLICES * slices.shape[-2] * slices.shape[-1])
 

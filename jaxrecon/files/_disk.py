@@ -2,12 +2,14 @@
 
 import contextlib
 import errno
+import io
 import math
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from .._base.errors import InputError
 
@@ -99,3 +101,34 @@ def replacing(path: Path, like: Path | None = None) -> Iterator[Path]:
         raise
     finally:
         temporary.unlink(missing_ok=True)
+
+
+class Unfailing(io.FileIO):
+    """A file for HDF5 to write to. It crashes after a failed write, so `check` raises in its place."""
+
+    failure: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        left = memoryview(data).cast("B")
+        size = len(left)
+        with self._noting_failure():
+            while len(left) and self.failure is None:
+                left = left[super().write(left) :]
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noting_failure():
+            super().truncate(size)
+        return size or 0
+
+    def check(self) -> None:
+        """Raise what a write met."""
+        if self.failure is not None:
+            raise self.failure
+
+    @contextlib.contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as failure:  # a signal's too
+            self.failure = self.failure or failure

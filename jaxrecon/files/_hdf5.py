@@ -1,12 +1,10 @@
 """HDF5, and so MATLAB v7.3. Nothing is read from another file, and nothing small unpacks large."""
 
 import contextlib
-import io
 import math
 import posixpath
 import subprocess
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -47,37 +45,6 @@ def _probe(path: Path) -> None:
         raise InputError(
             f"Cannot read {path}: it is damaged, so badly that the HDF5 library crashes or hangs."
         )
-
-
-class Unfailing(io.FileIO):
-    """A file for HDF5 to write to. It crashes after a failed write, so `check` raises in its place."""
-
-    failure: BaseException | None = None
-
-    def write(self, data: Any) -> int:
-        left = memoryview(data).cast("B")
-        size = len(left)
-        with self._noting_failure():
-            while len(left) and self.failure is None:
-                left = left[super().write(left) :]
-        return size
-
-    def truncate(self, size: int | None = None) -> int:
-        with self._noting_failure():
-            super().truncate(size)
-        return size or 0
-
-    def check(self) -> None:
-        """Raise what a write met."""
-        if self.failure is not None:
-            raise self.failure
-
-    @contextlib.contextmanager
-    def _noting_failure(self) -> Iterator[None]:
-        try:
-            yield
-        except BaseException as failure:  # a signal's too
-            self.failure = self.failure or failure
 
 
 def dataset_names(file: Any) -> list[str]:

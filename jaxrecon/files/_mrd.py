@@ -11,8 +11,8 @@ from jaxtyping import Complex, Float
 from .._base.errors import InputError
 from ._hdf5 import checked
 from ._mrd_header import Encoding
+from ._mrd_placing import one_stack, placed
 from ._mrd_readouts import REVERSED, Numbers, Readouts
-from ._patient import TO_NIFTI, Planes, stack_of
 from ._scan import (
     Index,
     Layout,
@@ -26,12 +26,11 @@ from ._scan import (
 )
 from ._stored import Stored
 
-_LISTED = 8  # stacks in a message
 _SIEMENS = (
     "Siemens data have the opposite Fourier sign, so each array is turned by 180 degrees, and a volume "
     "mirrored. NIfTI's affine, `positions` and `directions` allow for that."
 )
-_EPI = "The readouts run both ways, as in EPI. Its ghost, ramp sampling and distortion are not corrected."
+_EPI = "The scan is EPI, or like it. Its ghost, ramp sampling and distortion are not corrected."
 
 
 def open_mrd(path: Path, group: Any, units: str | None, stack: int | None) -> Scan:
@@ -41,7 +40,7 @@ def open_mrd(path: Path, group: Any, units: str | None, stack: int | None) -> Sc
     model, places, samples = _model_image(readouts, images)
     to_cycles, offset, notes = _frequency_map(readouts, places, samples, units)
     slabs = bool(np.ptp(np.nan_to_num(places @ to_cycles[:, 2])) > 0)
-    images, planes, choice = _one_stack(readouts, images, slabs, stack)
+    images, planes, choice = one_stack(readouts, images, slabs, stack)
     axes, batch_notes = readouts.batch_of(images)
     batch = tuple(axes.values())
     check_extent(path, batch, readouts.channels, (1,))
@@ -63,6 +62,9 @@ def open_mrd(path: Path, group: Any, units: str | None, stack: int | None) -> Sc
         count = len(volume.samples)
         thickness = float(encoding.encoded.fov[volume.axis] / count)
         shown = encoding.shown(volume.axis, count)
+        notes += [f"Of {count} encoded slices, the {len(shown)} in the recon space are kept."] * (
+            len(shown) < count
+        )
         axes, depths = {"depth": len(shown)} | axes, (np.array(shown) - count // 2) * thickness
         layout = Layout(tuple(axes), volume.plane, upwards=True, shown=shown, depth=count)
     fov, view, size = _sides(encoding, layout.plane)
@@ -86,9 +88,7 @@ def open_mrd(path: Path, group: Any, units: str | None, stack: int | None) -> Sc
         whitening,
         layout,
     )
-    if planes is None:
-        return scan
-    return _placed(scan, planes, depths, thickness, encoding.siemens, as_stack=not (choice or batch_notes))
+    return placed(scan, planes, depths, encoding.siemens, as_stack=not (choice or batch_notes))
 
 
 def _model_image(readouts: Readouts, images: list[Numbers]) -> tuple[Numbers, np.ndarray, np.ndarray]:
@@ -110,68 +110,6 @@ def _notes(readouts: Readouts, model: Numbers) -> list[str]:
     elif not readouts.dimensions and readouts.reversal_shift:
         notes += ["Reversed readouts peak one sample before their stated centre: that was taken for 0."]
     return notes
-
-
-def _one_stack(
-    readouts: Readouts, images: list[Numbers], slabs: bool, wanted: int | None
-) -> tuple[list[Numbers], Planes | None, str | None]:
-    """The images of the wanted stack, or else all; their planes; and the choice, if one is left."""
-    heads = readouts.heads[[image[0] for image in images]]
-    planes = Planes.of(heads) if readouts.encoding.in_millimetres else None
-    stacks = [np.arange(len(images))] if planes is None else planes.stacks(slabs)
-    if planes is None:
-        listing = "one stack, 1"
-    else:
-        listed = (f"{number}: {planes.part(s).describe()}" for number, s in enumerate(stacks[:_LISTED], 1))
-        listing = f"{len(stacks)} stack{'s' * (len(stacks) > 1)} ({'; '.join(listed)})"
-    if wanted is None:
-        return images, planes, f"{readouts.path} holds {listing}" if len(stacks) > 1 else None
-    if wanted not in range(1, len(stacks) + 1):
-        raise InputError(f"--stack is {wanted}, but {readouts.path} holds {listing}.")
-    chosen = stacks[wanted - 1]
-    return [images[image] for image in chosen], planes and planes.part(chosen), None
-
-
-def _placed(
-    scan: Scan,
-    planes: Planes,
-    depths: Float[np.ndarray, " depths"],
-    thickness: float,
-    siemens: bool,
-    as_stack: bool,
-) -> Scan:
-    """With each image's place in the patient, and if they make one stack, NIfTI's affine."""
-    layout, plane = scan._layout, list(scan._layout.plane)
-    normal = 3 - sum(plane)
-    encoded = [0, 1, 2] if layout.shown else plane  # the axes that a Fourier transform resolves
-    signs = np.where(siemens & np.isin(range(3), encoded), -1, 1)[:, None]
-
-    def slices_of(planes: Planes) -> tuple[np.ndarray, np.ndarray]:
-        """Each one's centre and three directions, with the depths in front of the images."""
-        directions = signs * planes.directions
-        positions = planes.positions + depths[:, None, None] * directions[:, normal]
-        return positions, np.broadcast_to(directions, (len(depths), *directions.shape))
-
-    positions, directions = slices_of(planes)
-    scan = dataclasses.replace(
-        scan,
-        positions=positions.reshape(*scan.batch, 3),
-        directions=directions[:, :, plane].reshape(*scan.batch, 2, 3),
-    )
-    if not as_stack:
-        return scan
-    settled = planes.settled()
-    moved = np.linalg.norm(planes.positions - settled.positions, axis=1).max()
-    turned = not np.allclose(planes.directions, settled.directions, atol=1e-3)
-    positions, directions = slices_of(settled.part(np.unique(planes.slices, return_index=True)[1]))
-    positions, axes = positions.reshape(-1, 3), directions[0, 0]
-    order, step, notes = stack_of(positions, axes[normal], thickness)
-    notes += [
-        f"The slices move or turn during the scan, by up to {moved:.2g} mm. NIfTI has their first place."
-    ] * bool(turned or moved > 0.1)
-    affine = np.vstack([np.column_stack([*axes[plane], step, positions[order[0]]]), [0, 0, 0, 1]])
-    layout = dataclasses.replace(layout, affine=TO_NIFTI @ affine, in_patient=True, order=order)
-    return dataclasses.replace(scan, notes=(*scan.notes, *notes), _layout=layout)
 
 
 def _frequency_map(

@@ -18,6 +18,7 @@ TrajectoryUnits = Literal["fov", "recon-fov", "pixel", "radians", "per-metre", "
 _MOST_BYTES = 1 << 24
 _MOST_PIXELS = 1 << 26
 _OVERSAMPLED = 1.25  # times the matrix. Twofold oversampling leaves at least this, with a partial echo
+_LEAST_SHOWN = 0.45  # of a slab, which scanners oversample at most twofold
 _METRES = 2.0  # a field of view under this was not given in millimetres
 _LEAST_REACH, _MOST_REACH = (
     0.7,
@@ -46,6 +47,7 @@ class Encoding(NamedTuple):
     encoded: Space
     recon: Space
     in_millimetres: bool
+    given_in_metres: bool
     centres: Float[np.ndarray, " 2"]  # the two phase-encoding steps at which the frequency is 0
     cartesian: bool
     epi: bool
@@ -88,7 +90,7 @@ class Encoding(NamedTuple):
         )
         for sizes in (matrix, recon_matrix):
             check_size(f"The matrix of {path}", tuple(map(int, sizes[:2])), "check its header", _MOST_PIXELS)
-        known = bool(fov[:2].min() > 0)
+        known, metres = bool(fov[:2].min() > 0), bool(fov[:2].max() < _METRES)
         fov, recon_fov = (f * (1000 if f[:2].max() < _METRES else 1) for f in (fov, recon_fov))
         fov = np.where(known & (fov > 0), fov, matrix)
         recon_fov = np.where(known & (recon_fov > 0), recon_fov, fov * np.minimum(recon_matrix / matrix, 1))
@@ -100,17 +102,21 @@ class Encoding(NamedTuple):
         vendor = header.findtext("{*}acquisitionSystemInformation/{*}systemVendor", "").casefold()
         spaces = Space(matrix, fov), Space(recon_matrix, recon_fov)
         cartesian = kind in ("", "cartesian", "epi")
-        return cls(*spaces, known, np.array(centres), cartesian, kind == "epi", "siemens" in vendor)
+        return cls(*spaces, known, metres, np.array(centres), cartesian, kind == "epi", "siemens" in vendor)
 
     def with_readouts_of(self, samples: float) -> "Encoding":
         """Siemens' header for EPI leaves out the oversampling of the readout, which its length then shows."""
-        left_out = self.epi and samples > _OVERSAMPLED * self.encoded.matrix[0]
+        left_out = self.epi and self.siemens and samples > _OVERSAMPLED * self.encoded.matrix[0]
         factors = np.array([2 if left_out else 1, 1, 1])
         return self._replace(encoded=Space(self.encoded.matrix * factors, self.encoded.fov * factors))
 
     def shown(self, axis: int, count: int) -> range:
-        """Of so many slices across the encoded space, those that lie in the recon space."""
-        inside = int(np.clip(round(count * self.recon.fov[axis] / self.encoded.fov[axis]), 1, count))
+        """Of so many slices across the encoded space, those that lie in the recon space.
+
+        A recon space that is far thinner has been given the thickness of one slice, and then all are shown.
+        """
+        share = min(self.recon.fov[axis] / self.encoded.fov[axis], 1)
+        inside = max(round(count * share), 1) if share >= _LEAST_SHOWN else count
         return range(count // 2 - inside // 2, count // 2 - inside // 2 + inside)
 
     def trajectory_scale(

@@ -48,9 +48,9 @@ class Readouts:
         self.dimensions = self._common("trajectory_dimensions")
         self.encoding = Encoding.of(path, checked(group["xml"], f"The header of {path}"), space)
         if not self.dimensions:
-            self.encoding = self.encoding.with_readouts_of(
-                np.median(self.heads["number_of_samples"][self.imaging])
-            )
+            heads = self.heads[self.imaging]
+            kept = heads["number_of_samples"].astype(int) - heads["discard_pre"] - heads["discard_post"]
+            self.encoding = self.encoding.with_readouts_of(np.median(kept))
 
     def flagged(self, *flags: int) -> Bool[np.ndarray, " records"]:
         """Which records have any of these flags."""
@@ -164,7 +164,7 @@ class Readouts:
             return axes, []
         note = (
             f"Some combinations of {' and '.join(axes)} are missing, so the {len(images)} images are stacked "
-            "as slices, in that order, and do not lie where the stack puts them."
+            "as slices, in that order, and do not lie where the stack puts them. NIfTI gets no orientation."
         )
         return {"slice": len(images)}, [note]
 

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 TO_NIFTI = np.diag([-1.0, -1, 1, 1])  # which counts to the right and the front
-_SAME_PLACE, _SAME_DIRECTION = 0.1, 1e-3  # millimetres; radians. Scanners round to less
+SAME_PLACE, _SAME_DIRECTION = 0.1, 1e-3  # millimetres; radians. Scanners round to less
 _MOTION, _TURNING = 5.0, 0.1  # the same, by which a scanner may follow a patient who moves
+_METRES, _FARTHEST = 2.0, 1e4  # positions under the first may be in metres; none reaches the second
 _UNEVEN = 0.05  # of the gap between slices, by which one may miss its place
 _KINDS = "sagittal", "coronal", "axial"
 
@@ -20,18 +21,35 @@ class Planes(NamedTuple):
     slices: Int[np.ndarray, " images"]  # the counter
 
     @classmethod
-    def of(cls, heads: np.ndarray) -> "Planes | None":
-        """From a readout's header for each image. None if they do not say, as a simulator's do not."""
-        positions, slices = heads["position"].astype(float), heads["idx"]["slice"].astype(int)
-        directions = np.stack([heads[f"{name}_dir"] for name in ("read", "phase", "slice")], axis=1).astype(
-            float
+    def of(cls, heads: list[np.ndarray], in_metres: bool) -> "Planes":
+        """From the headers of each image's readouts, of which the most decide."""
+
+        def usual(field: str) -> Float[np.ndarray, "images 3"]:
+            return np.array([np.median(np.nan_to_num(some[field].astype(float)), axis=0) for some in heads])
+
+        positions = usual("position")
+        positions *= 1000 if in_metres and abs(positions).max() < _METRES else 1
+        directions = np.stack([usual(f"{name}_dir") for name in ("read", "phase", "slice")], axis=1)
+        return cls(positions, directions, np.array([int(some["idx"]["slice"][0]) for some in heads]))
+
+    @property
+    def within_reach(self) -> bool:
+        """Whether the positions may be a patient's."""
+        return bool(abs(self.positions).max() < _FARTHEST)
+
+    @property
+    def sound(self) -> bool:
+        """Whether they say where the images lie, as a simulator's often do not."""
+        if not self.within_reach or abs(self.directions).max() > 1 + _SAME_DIRECTION:
+            return False
+        square = np.allclose(
+            self.directions @ self.directions.swapaxes(1, 2), np.eye(3), atol=_SAME_DIRECTION
         )
-        if not (np.isfinite(positions).all() and np.isfinite(directions).all()):
-            return None
-        square = np.allclose(directions @ directions.swapaxes(1, 2), np.eye(3), atol=_SAME_DIRECTION)
-        planes = cls(positions, directions, slices)
-        in_one_place = np.ptp(slices) and planes.like(0, _SAME_PLACE, _SAME_DIRECTION).all()
-        return planes if square and not in_one_place else None
+        return square and not (np.ptp(self.slices) and self.like(0, SAME_PLACE, _SAME_DIRECTION).all())
+
+    def firsts(self) -> "Planes":
+        """The first image of each slice."""
+        return self.part(np.unique(self.slices, return_index=True)[1])
 
     def part(self, which: np.ndarray) -> "Planes":
         """Some of the images."""
@@ -54,10 +72,10 @@ class Planes(NamedTuple):
         while len(left):
             rest = planes.part(left)
             apart = (rest.positions - rest.positions[0]) @ rest.directions[0].T
-            fits = rest.like(0, np.inf, _SAME_DIRECTION) & (abs(apart[:, : 2 + slabs]) <= _SAME_PLACE).all(
-                axis=1
-            )
-            fits &= _one_to_one(rest.slices, np.round(apart[:, 2] / _SAME_PLACE), fits)
+            fits = rest.like(0, np.inf, _SAME_DIRECTION) & (
+                abs(apart[:, : 2 + slabs]) <= (SAME_PLACE if slabs else _MOTION)
+            ).all(axis=1)
+            fits &= _one_to_one(rest.slices, np.round(apart[:, 2] / SAME_PLACE), fits)
             stacks.append(left[fits])
             left = left[~fits]
         return stacks

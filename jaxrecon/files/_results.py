@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from .. import __version__
 from .._base.errors import InputError
 from ._arrays import HDF5_SUFFIXES, open_archive
-from ._disk import MAX_ENTRIES, PathLike, check_size, check_version, reading, replacing
-from ._hdf5 import Unfailing
+from ._disk import MAX_ENTRIES, PathLike, Unfailing, check_size, check_version, reading, replacing
 from ._method import describe
 
 if TYPE_CHECKING:

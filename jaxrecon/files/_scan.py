@@ -160,7 +160,7 @@ def central_share(powers: Float[np.ndarray, "n0 n1"]) -> float:
     return float(powers[middle].sum() / powers.sum()) if powers.any() else 1.0
 
 
-def check_strays(path: Path, frequencies: Float[np.ndarray, "n axes"], least: float = 0.0) -> None:
+def check_strays(path: Path | str, frequencies: Float[np.ndarray, "n axes"], least: float = 0.0) -> None:
     """Refuse a few frequencies that lie far beyond the others, and beyond `least`."""
     if (stray := strays(frequencies, least)).any():
         values = ", ".join(f"{value:.4g}" for value in frequencies[stray][0])

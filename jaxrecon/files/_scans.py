@@ -103,15 +103,29 @@ def open_scan(
 
 
 def read_scan(path: PathLike, **options: Any) -> Scan:
-    """Read all of a file's images into memory. The options are those of `open_scan`."""
+    """Read all of a file's images into memory. The options are those of `open_scan`.
+
+    An image that is damaged raises when it is asked for, unless all are.
+    """
     with open_scan(path, **options) as scan:
         check_size(
             str(path),
             (*scan.batch, first_sound(scan.__getitem__, scan.batch).samples.size),
             "use `open_scan`",
         )
-        slices: dict[Index, Slice] = {index: scan[index] for index in np.ndindex(scan.batch)}
-        return dataclasses.replace(scan, _read=slices.__getitem__)
+        slices: dict[Index, Slice | InputError] = {}
+        for index in np.ndindex(scan.batch):
+            try:
+                slices[index] = scan[index]
+            except InputError as error:
+                slices[index] = error
+
+    def read(index: Index) -> Slice:
+        if isinstance(found := slices[index], InputError):
+            raise found
+        return found
+
+    return dataclasses.replace(scan, _read=read)
 
 
 @contextlib.contextmanager

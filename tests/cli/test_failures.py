@@ -14,7 +14,7 @@ import pytest
 from jaxrecon import files
 from jaxrecon._cli import main
 
-from ..files.scanners import GRID, lines, write_cfl, write_mrd
+from ..files.scanners import GRID, K, lines, write_cfl, write_mrd
 from ..files.test_scans import WRITERS
 
 COMMAND = [sys.executable, "-m", "jaxrecon", "image"]
@@ -111,6 +111,15 @@ def test_a_damaged_first_image_fails_alone(run):
     write_mrd("a.h5", readouts)
     assert "slice 0: Readout 3" in run("image a.h5 -o out.npz --method frame", code=1).err
     assert np.isfinite(np.load("out.npz")["values"]).all(axis=(1, 2)).tolist() == [False, True]
+
+
+def test_a_stray_frequency_in_a_later_slice_is_named_too(run):
+    trajectory = np.stack([np.c_[K, np.zeros(256)].T] * 2, axis=-1)
+    trajectory[:2, 9, 1] = 1500
+    write_cfl(Path("t"), trajectory.reshape(3, 256, *[1] * 11, 2))
+    write_cfl(Path("k"), GRID.reshape(1, 256, *[1] * 12) * [1, 2])
+    said = run("image k --trajectory t -o out.npz --method frame", code=1).err
+    assert "slice 1: Frequency 9 of this slice is (1500, 1500)" in said
 
 
 def test_a_nifti_pair_is_not_overwritten_by_barts(run):

@@ -143,6 +143,32 @@ def test_a_slice_that_follows_the_patient_is_one_stack_with_a_note(run):
     assert "by up to 1.5 mm" in run("image a.h5 -o out.nii --method frame").err
 
 
+AXIAL = {"read_dir": [1, 0, 0], "phase_dir": [0, 1, 0], "slice_dir": [0, 0, 1]}
+IMPERFECT = {  # the fields of a readout at the height z; the unit of the header; the form code
+    "no directions": (lambda z, line: {"position": [0, 0, z]}, 1, 0),
+    "one readout astray": (lambda z, line: AXIAL | {"position": [0, 0, z if line else 99 - z]}, 1, 1),
+    "metres": (lambda z, line: AXIAL | {"position": [0, 0, z / 1000]}, 1e-3, 1),
+    "a drift within the plane": (lambda z, line: AXIAL | {"position": [z / 40, 0, z]}, 1, 1),
+}
+
+
+@pytest.mark.parametrize("name", IMPERFECT)
+def test_imperfect_positions_still_sort_the_slices(run, name):
+    fields, unit, code = IMPERFECT[name]
+    readouts = [
+        lines((1 + z) * GRID, slice=number, **fields(z, line))[line]
+        for number, z in enumerate([8, 0, 16])
+        for line in range(N)
+    ]
+    write_mrd("a.h5", readouts, xml(fov=unit * np.array([160, 160, 5])))
+    said, image = run("image a.h5 -o out.nii --method frame").err, nibabel.load("out.nii")
+    assert ("no orientation" in said, "move" in said) == (code == 0, "drift" in name)
+    assert image.header["sform_code"] == code
+    close(image.header.get_zooms(), [5, 5, 8], 1e-4)
+    sizes = image.get_fdata().sum(axis=(0, 1))
+    close(sizes / sizes[0], [1, 9, 17], 1e-3)
+
+
 def test_maps_for_the_whole_slab_still_serve(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write(stack(np.eye(3), [0]), CENTRE, partitions=8, slab=(48.0, 36.0))

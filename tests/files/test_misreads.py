@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxrecon import Frame, InputError, ReconstructionWarning, reconstruct_image, sampling
-from jaxrecon.files import open_scan, read_scan
+from jaxrecon.files import read_scan
 
 from ..common import close
 from .scanners import GRID, PHANTOM, K, lines, readout, write_cfl, write_mrd, xml
@@ -42,6 +42,18 @@ def test_epi_is_oversampled_whether_its_header_says_so_or_not(tmp_path, encoded)
     assert (scan.fov, scan.view) == ((400, 200), (200, 200))
     assert "EPI" in scan.notes[0]
     check(scan, count=512)
+
+
+def test_discarded_samples_are_no_oversampling(tmp_path):
+    readouts = lines(np.pad(GRID, [(3, 3), (0, 0)]), discard_pre=3, discard_post=3)
+    scan = read_scan(write_mrd(tmp_path / "a.h5", readouts, xml(trajectory="epi", vendor="SIEMENS")))
+    assert scan.fov == (200, 200)
+
+
+def test_a_recon_space_of_one_slices_thickness_crops_nothing(tmp_path):
+    readouts = [r for step in range(8) for r in lines(GRID, kspace_encode_step_2=step)]
+    header = xml((16, 16, 8), (200, 200, 40), (16, 16, 8), (200, 200, 5))
+    assert read_scan(write_mrd(tmp_path / "a.h5", readouts, header)).batch == (8,)
 
 
 def test_of_several_measurements_the_last_is_read_and_named(tmp_path):
@@ -126,10 +138,10 @@ def test_a_stray_frequency_is_named(tmp_path):
 def test_a_short_readout_in_the_first_image_spoils_no_other(tmp_path):
     readouts = [*lines(GRID, slice=0), *lines(GRID, slice=1)]
     readouts[3] = (*readouts[3][:2], readouts[3][2][:-8])
-    with open_scan(write_mrd(tmp_path / "a.h5", readouts)) as scan:
-        check(scan, 1)
-        with pytest.raises(InputError, match="Readout 3"):
-            scan[0]
+    scan = read_scan(write_mrd(tmp_path / "a.h5", readouts))
+    check(scan, 1)
+    with pytest.raises(InputError, match="Readout 3"):
+        scan[0]
 
 
 def test_barts_names_in_capitals(tmp_path):

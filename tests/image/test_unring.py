@@ -104,6 +104,10 @@ DOUBTFUL = {
     "splines": (zoom(RINGING[::2, ::2], 2), "acquired matrix"),
     "a phase in Siemens' units": (1303 * np.angle(plain(PHANTOM.samples(K - [2, 1]))), "complex image"),
     "a masked phase": (np.angle(plain(PHANTOM.samples(K - [2, 1]))) * (TRUTH > 0.2), "complex image"),
+    "a phase beside its magnitude": (
+        np.stack([1000 * RINGING, np.angle(plain(PHANTOM.samples(K - [2, 1])))], axis=-1),
+        "complex image",
+    ),
     "stripes": (RINGING + 0.2 + 0.2 * np.cos(np.indices((N, N)).T @ [11, 7] * 2 * np.pi / N), "spike"),
 }
 
