@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base.numerics import principal_mix, rounded, safe_divide
 from .encoding import Samples
+from .keeping import Prepared
 from .noise import Quiet, against_noise, noise_of_pixels, quiet_parts, white_noise
 from .scan import Scan
 from .solver import Prior, solve
@@ -50,7 +51,8 @@ def choose(
     Noise is that of a sample of weight 1, in the units of `scan.samples`. A plain 0 for `denoise` spares
     the trials of denoising. Not differentiable, but in `denoise`.
     """
-    varying = jax.lax.stop_gradient(scan).levelled()[0]
+    varying, _, scale = Prepared.of(jax.lax.stop_gradient(scan))
+    unit = scale.min()
     principal, typical = _stand_ins(varying)
     whole = Scan(varying.scanner, principal)
     small = whole.on(scan.pattern.grid.for_trials)
@@ -58,7 +60,7 @@ def choose(
         sample = Scan(small.scanner, typical)
         quiet = quiet_parts(sample).times(sample.size)
     else:
-        quiet = Quiet(*[safe_divide(jax.lax.stop_gradient(noise), varying.size)] * 2)
+        quiet = Quiet(*[safe_divide(jax.lax.stop_gradient(noise), unit)] * 2)
     detail = rounded(noise_of_pixels(varying, quiet.detail), _STEPS)
     inner = small.on(small.pattern.grid, small.pattern.depth <= _INNER)
 
@@ -68,7 +70,7 @@ def choose(
     )
     prior = _best(candidates, _outer_errors(small, inner, candidates))
     if isinstance(denoise, float) and denoise == 0:
-        return prior, quiet.noise * varying.size
+        return prior, quiet.noise * unit
 
     candidates = _table(DENOISING, detail)
     noise_of_inner = noise_of_pixels(inner, safe_divide(quiet.detail, whole.size * small.size * inner.size))
@@ -80,7 +82,7 @@ def choose(
     share = jnp.where(quiet.noise < quiet.detail, safe_divide(quiet.noise, quiet.detail) ** 2, 1)
     share = jnp.asarray(denoise, share.dtype) * jnp.round(_STEPS * share) / _STEPS
     prior = jax.tree.map(lambda first, second: first ** (1 - share) * second**share, prior, denoiser)
-    return prior, quiet.noise * varying.size
+    return prior, quiet.noise * unit
 
 
 def _table(candidates: dict[str, Prior], like: Array) -> Prior:

@@ -46,8 +46,8 @@ def test_faint_discs_keep_their_contrast(pattern):
 
 def test_a_noisy_channel_does_not_spoil_the_others():
     samples = np.stack([Y, 1j * Y, examples.add_noise(Y, 5, seed=1)])
-    ours, plain = (reconstruct_image(K, samples, method=m) for m in (None, Frame()))
-    assert relative_error(ours.values[0], TRUTH) < relative_error(plain.values[0], TRUTH)
+    ours, alone = reconstruct_image(K, samples), reconstruct_image(K, Y)
+    assert relative_error(ours.values[0], TRUTH) < 1.2 * relative_error(alone.values, TRUTH)
     assert ours.residual < 1e-9
 
 
