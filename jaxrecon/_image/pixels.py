@@ -11,6 +11,7 @@ from .prior import blurred
 
 Pixels = Inexact[Array, "n0 n1"]
 Mask = Bool[Array, "n0 n1"]
+_AROUND = list(itertools.product((-1, 0, 1), repeat=2))
 _HOT = 10.0  # times its neighbours' spread, by which a lone pixel stands out. Noise reaches about 8
 _FILLING = 16.0, 4.0, 1.0  # pixels: the σ of the means that fill a hole, from far to near
 _FAR = 1e-3  # the weight of the mean before, which decides only where the next has nothing in reach
@@ -25,8 +26,7 @@ _WRAPS = 0.25  # such jumps to each pixel along a side, which make a line and no
 
 def hot_pixels(pixels: Pixels) -> Mask:
     """Those that stand out alone, or in pairs. A scan would have spread them over their neighbours."""
-    shifts = [shift for shift in itertools.product((-1, 0, 1), repeat=2) if any(shift)]
-    around = jnp.stack([jnp.roll(pixels, shift, (0, 1)) for shift in shifts])
+    around = jnp.stack([jnp.roll(pixels, shift, (0, 1)) for shift in _AROUND if any(shift)])
     usual = jnp.median(around.real, axis=0)
     usual = usual + 1j * jnp.median(around.imag, axis=0) if jnp.iscomplexobj(pixels) else usual
     spread = jnp.sort(abs(around - usual[None]), axis=0)[-2]
@@ -56,6 +56,16 @@ def merged_frequencies(means: Pixels, pixels: Pixels) -> Pixels:
     highest = np.logical_or.outer(*(abs(k) == 0.5 for k in cycles))
     gain = np.outer(*(np.sinc(k) * np.where(abs(k) == 0.5, 2, 1) for k in cycles)).astype(pixels.dtype)
     return jnp.fft.ifft2(highest * (gain * jnp.fft.fft2(pixels) - jnp.fft.fft2(means))).real / 2
+
+
+def lowest_means(pixels: Pixels) -> Pixels:
+    """A bound on each pixel's mean, so that sharpening a bright corner digs no hole beside it.
+
+    It is half of the darkest pixel around. Where that is not above 0, it is the image's least value, or 0.
+    """
+    pixels = jnp.where(jnp.isfinite(pixels), pixels, 0)
+    darkest = jnp.stack([jnp.roll(pixels, shift, (0, 1)) for shift in _AROUND]).min(axis=0)
+    return jnp.where(darkest > 0, darkest / 2, pixels.min(initial=0))
 
 
 def resized(pixels: Pixels, shape: tuple[int, ...]) -> Inexact[Array, "m0 m1"]:

@@ -16,7 +16,15 @@ from .._base.errors import InputError
 from .._base.status import Status, flag, report
 from .._base.tracing import pinned
 from .._image import diagnosis
-from .._image.pixels import filled, hot_pixels, is_interpolated, is_wrapped, merged_frequencies, resized
+from .._image.pixels import (
+    filled,
+    hot_pixels,
+    is_interpolated,
+    is_wrapped,
+    lowest_means,
+    merged_frequencies,
+    resized,
+)
 from .._methods.base import Method
 from .._methods.frame import Frame
 from .._problem.arguments import Numbers, as_array
@@ -57,7 +65,7 @@ def unring(
     >>> box = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(0.4 * np.sinc(0.4 * 32 * x)), norm="forward").real)
     >>> ringing = np.outer(box, box)
     >>> [round(float(image.max()), 1) for image in (ringing, unring(ringing))]
-    [1.2, 1.0]
+    [1.1, 1.0]
     """
     array, method = as_array("pixels", pixels, complex_ok=True), Auto(denoise=denoise)
     plane = _plane(axes, array.shape)
@@ -163,13 +171,13 @@ def _merged(values: Slices, regular: Slices, share: Float[ArrayLike, ""]) -> Sli
 @functools.partial(jax.jit, static_argnames="bounded")
 @pinned
 def _restored(values: Slices, slices: Slices, hot: Bool[Array, "*batch n0 n1"], bounded: bool) -> Slices:
-    """With the hot pixels and the mask put back. If `bounded`, a magnitude does not go below 0."""
+    """With the hot pixels and the mask put back. If `bounded`, a magnitude gets no holes."""
 
     @functools.partial(jnp.vectorize, signature="(a,b),(c,d),(c,d)->(a,b)")
     def one(new: Array, old: Array, hot: Array) -> Array:
         masked, kept = (resized(m.astype(old.real.dtype), new.shape) for m in (~jnp.isfinite(old), hot))
         if bounded and not jnp.iscomplexobj(old):
-            new = jnp.maximum(new, jnp.where(jnp.isfinite(old), old, 0).min(initial=0))
+            new = jnp.maximum(new, resized(lowest_means(old), new.shape))
         lone = resized(jnp.where(hot, old, 0), new.shape)
         new = (1 - kept) * new + (lone if jnp.iscomplexobj(new) else lone.real)
         return jnp.where(masked > 0, jnp.nan, new)

@@ -52,6 +52,12 @@ def test_dim_tissue_beside_a_bright_spot_stays():
     assert ringing[dim].min() < 0.03 < 0.08 < unring(ringing)[dim].min()
 
 
+def test_a_bright_jagged_rim_digs_no_holes():
+    rng = np.random.default_rng(0)
+    image = 1 + (TRUTH > 0.5) * rng.uniform(5, 20, (N, N))
+    assert unring(image, throw=False).min() >= 0.5
+
+
 def test_a_smooth_image_gets_its_pixel_means():
     samples, means = bumps(K, N, seed=3)
     close(unring(plain(samples).real, throw=False), means, 1e-3)
