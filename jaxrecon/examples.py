@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
-from ._problem.phantom import Ellipse, Phantom, Polygon
-from ._problem.piecewise import Piecewise
+from ._image.phantom import Ellipse, Phantom, Polygon
+from ._signal.problem.piecewise import Piecewise
 
 __all__ = [
     "Ellipse",

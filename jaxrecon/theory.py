@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from ._base.arrays import whole_number
 from ._base.errors import InputError
-from ._problem.arguments import gather, whole_number
-from ._problem.checks import check_values
-from ._problem.sampling import Sampling
-from ._stages.frame import stable_modes, usual_modes
-from ._stages.hdaf import hdaf, mollifier
+from ._signal.problem.arguments import gather
+from ._signal.problem.checks import check_values
+from ._signal.problem.sampling import Sampling
+from ._signal.stages.frame import stable_modes, usual_modes
+from ._signal.stages.hdaf import hdaf, mollifier
 
 __all__ = [
     "FrameConstants",

@@ -11,11 +11,11 @@ from jaxtyping import Complex
 
 from .. import files
 from .._base.errors import InputError
+from .._base.method import Method
 from .._base.progress import track
 from .._base.status import Status
 from .._base.strays import FEW_CYCLES
 from .._image.diagnosis import MESSAGES
-from .._methods.base import Method
 from .._methods.frame import Frame
 from .._verbs.image import Image, reconstruct_image
 from .._verbs.unring import MESSAGES as PIXEL_MESSAGES

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from .. import examples, files, sampling
-from .._automatic.auto import Auto
-from .._automatic.edges import Edges
 from .._base.errors import InputError
+from .._base.method import Method
 from .._base.status import Status
 from .._learning.tune import tune as tune_method
-from .._methods.base import Method
+from .._methods.auto import Auto
 from .._methods.frame import Frame
-from .._methods.hybrid import Hybrid
+from .._signal.automatic.edges import Edges
+from .._signal.methods.hybrid import Hybrid
 from .._verbs.batches import chunks
 from .._verbs.edges import find_edges
 from .._verbs.image import reconstruct_image

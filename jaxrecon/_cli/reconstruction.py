@@ -9,16 +9,17 @@ import jax
 import numpy as np
 
 from .. import files
-from .._automatic.auto import Auto
-from .._automatic.edges import Edges
 from .._base.cores import usable_cores
 from .._base.errors import InputError
+from .._base.method import Method
 from .._base.status import Status
 from .._base.tracing import on_cpu
-from .._methods.base import Method, Result
+from .._methods.auto import Auto
 from .._methods.frame import Frame
-from .._problem.arguments import set_aside
-from .._stages.features import UNUSED
+from .._signal.automatic.edges import Edges
+from .._signal.methods.base import FixedMethod, Result, signal_method
+from .._signal.problem.arguments import set_aside
+from .._signal.stages.features import UNUSED
 from .._verbs.batches import chunks
 from .._verbs.edges import find_edges
 from .._verbs.reconstruct import reconstruct
@@ -100,7 +101,7 @@ def chunk_rows(row_entries: int, searching: bool, method: Method) -> int:
     if searching:  # enough for every core, and few enough for the progress bar to move
         return min(most, 16 * usable_cores())
     # A CPU takes `Auto`'s signals one by one anyway, and one shape means one cached compilation.
-    return 1 if method.adaptive else most
+    return most if isinstance(method, FixedMethod) else 1
 
 
 def joint_edges(data: files.Samples, options: dict[str, Any], **search: Any) -> Edges:
@@ -123,7 +124,7 @@ def _shared_edges(
     if not search.joint:
         if search.max_edges is not None and not isinstance(method, Auto):
             raise InputError("--max-edges needs --method auto or --joint.")
-        return () if search.edges is None and not method.uses_edges else search.edges, 0
+        return () if search.edges is None and not signal_method(method).uses_edges else search.edges, 0
     found = joint_edges(data, options, max_edges=search.max_edges or Auto().max_edges)
     return found.locations[: found.count], found.status
 

@@ -23,7 +23,7 @@ from . import cache
 from .terminal import say
 
 if TYPE_CHECKING:
-    from .._methods.base import Method
+    from .._base.method import Method
 
 _N = TypeVar("_N", int, float)
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -76,8 +76,8 @@ class Source:
 
     def checked_batch(self, data: files.Samples, edges: list[float] | None) -> Any:
         """The samples as a batch. What would spoil every signal raises now, with its index."""
-        from .._problem.arguments import gather
-        from .._problem.checks import check_values
+        from .._signal.problem.arguments import gather
+        from .._signal.problem.checks import check_values
 
         single = data.samples[:] if len(data.samples.shape) == 1 else None
         arguments = gather(
@@ -153,10 +153,10 @@ def choose_method(
     text: str, noise: float | None = None, max_edges: int | None = None, denoise: float | None = None
 ) -> "Method":
     """The method with this name, or in this file."""
-    from .._automatic.auto import Auto
-    from .._methods.hybrid import Hybrid
-    from .._methods.polynomial import PiecewisePolynomial
-    from .._methods.settings import replace, settings
+    from .._base.settings import replace, settings
+    from .._methods.auto import Auto
+    from .._signal.methods.hybrid import Hybrid
+    from .._signal.methods.polynomial import PiecewisePolynomial
 
     named = {name.lower(): kind for name, kind in known_methods().items()}
     named |= {

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Complex, Float
 
+from .._base.arrays import Numbers, as_array, as_samples, first_entry, precision, whole_number
 from .._base.errors import InputError
 from .._base.status import Status
 from .._base.strays import FEW_CYCLES, strays
 from .._base.tracing import concrete, traced
-from .._problem.arguments import Numbers, as_array, as_samples, first_entry, precision, whole_number
 from .grid import Grid
 
 _MOST_PIXELS = 1 << 28  # of the working grid, over all channels

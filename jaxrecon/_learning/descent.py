@@ -11,10 +11,10 @@ import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.batching import each
+from .._base.method import Method
+from .._base.settings import replace, settings
 from .._base.status import Status
 from .._base.tracing import pinned
-from .._methods.base import Method
-from .._methods.settings import replace, settings
 from .objective import Objective, mean_squared_error
 from .parameters import shifted
 

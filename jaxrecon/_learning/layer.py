@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PRNGKeyArray, PyTree
 
+from .._base.arrays import Numbers
 from .._base.errors import InputError
+from .._base.method import Method
 from .._base.tracing import concrete
-from .._methods.base import Method, check_method
-from .._methods.hybrid import Hybrid
-from .._problem.arguments import Numbers, gather
-from .._problem.checks import check_values
-from .._problem.extent import known_m
+from .._signal.methods.base import fitting_method
+from .._signal.methods.hybrid import Hybrid
+from .._signal.problem.arguments import gather
+from .._signal.problem.checks import check_values
+from .._signal.problem.extent import known_m
 from .._verbs.reconstruct import reconstruct
 from .parameters import continuous, no_offsets, select, shifted
 
@@ -73,9 +75,8 @@ class Layer(eqx.Module):
         weights: Numbers | None = None,
         trainable: Collection[str] | None = None,
     ):
-        method = Hybrid() if method is None else method
         arguments = gather(frequencies, x=x, edges=edges, domain=domain, weights=weights)
-        check_method(method, arguments.pieces)
+        method = fitting_method(Hybrid() if method is None else method, arguments.pieces)
         if any(concrete(leaf) is None for leaf in jax.tree.leaves((arguments, method))):
             raise InputError("A `Layer` keeps its arguments as constants: build it outside jit and vmap.")
         check_values(arguments, bool(real))

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from .._base.batching import each
+from .._base.method import Method
 from .._base.numerics import power, safe_divide
-from .._methods.base import Method
-from .._methods.hybrid import Hybrid
+from .._signal.methods.hybrid import Hybrid
 from .._verbs.batches import distribute, on_host
 from .._verbs.reconstruct import reconstruct
 

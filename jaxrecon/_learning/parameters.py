@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.errors import InputError
-from .._methods.base import Method
-from .._methods.settings import replace, settings
+from .._base.method import Method
+from .._base.settings import replace, settings
 
 _M = TypeVar("_M", bound=Method)
 _REACH = 12.0  # the largest offset, which keeps every setting finite and δ below ½ in float32

@@ -12,14 +12,16 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
+from .._base.arrays import Numbers, as_array, whole_number
 from .._base.errors import InputError
+from .._base.method import Method
 from .._base.progress import track
+from .._base.settings import replace, settings
 from .._base.status import Status, report
-from .._methods.base import Method
-from .._methods.settings import replace, settings
-from .._problem.arguments import Arguments, Numbers, as_array, gather, whole_number
-from .._problem.checks import check_values
-from .._problem.extent import known_m
+from .._signal.methods.base import signal_method
+from .._signal.problem.arguments import Arguments, gather
+from .._signal.problem.checks import check_values
+from .._signal.problem.extent import known_m
 from .._verbs.batches import on_host
 from .._verbs.edges import find_edges
 from .descent import STEPS_PER_CALL, Problem, Runs, Settings, candidates, descend, evaluate
@@ -97,7 +99,7 @@ def tune(
     m = known_m(arguments)
     if m is None:
         raise InputError("`tune` needs the values of its arguments: call it outside jit and vmap.")
-    method = method.smooth_form(m)
+    method = signal_method(method).smooth_form(m)
     searched = ("max_degree",) if settings(method).get("max_degree") is not None else ()
     free = select("free", free, continuous(method) + searched)
     if not free:

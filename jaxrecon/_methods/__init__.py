@@ -1,1 +1,1 @@
-"""The fixed methods. `base` says what a method is, and `published` is the paper's algorithm."""
+"""The methods that take both signals and images. Each wing supplies its half."""

@@ -12,10 +12,10 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .._base.arrays import whole_number
 from .._base.batching import pad_rows
 from .._base.errors import InputError
 from .._base.progress import track
-from .._problem.arguments import whole_number
 
 _CHUNK_ENTRIES = 1 << 21
 

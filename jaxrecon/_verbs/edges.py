@@ -4,18 +4,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._automatic.edges import DEFAULT_EDGES, MAX_EDGES, Edges, Found
-from .._automatic.sizes import SearchSize
+from .._base.arrays import Numbers, whole_number
 from .._base.batching import each
 from .._base.compiling import quick_jit
 from .._base.cores import can_share
 from .._base.errors import InputError
 from .._base.status import Status, flag, report
 from .._base.tracing import pinned
-from .._problem.arguments import Arguments, Numbers, culprits, gather, whole_number
-from .._problem.extent import Extent
-from .._problem.padding import padded, worth_padding
-from .._problem.sampling import Sampling
+from .._signal.automatic.edges import DEFAULT_EDGES, MAX_EDGES, Edges, Found
+from .._signal.automatic.sizes import SearchSize
+from .._signal.problem.arguments import Arguments, culprits, gather
+from .._signal.problem.extent import Extent
+from .._signal.problem.padding import padded, worth_padding
+from .._signal.problem.sampling import Sampling
 from .running import run
 
 _ROUGHEST = 0.05  # how far off a guess may be, as a fraction of the domain, if that is over 4 cells

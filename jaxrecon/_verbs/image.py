@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from .._automatic.auto import Auto
+from .._base.arrays import Numbers
 from .._base.batching import each
 from .._base.compiling import quick_jit
 from .._base.cores import can_share
+from .._base.method import Method
 from .._base.numerics import power, safe_divide, safe_sqrt
+from .._base.settings import with_traced_counts
 from .._base.status import Status, flag, report
 from .._base.tracing import pinned
 from .._image.arguments import ImageArguments, gather_image, image_culprits
@@ -22,11 +24,10 @@ from .._image.artefacts import artefacts
 from .._image.diagnosis import MESSAGES, edge_map, misfit_doubts, pattern_doubts
 from .._image.grid import Grid
 from .._image.means import undimmed_means
+from .._image.method import ImageMethod, image_method
 from .._image.pattern import Pattern
 from .._image.scan import Scan, Scanner
-from .._methods.base import Method, check_method
-from .._methods.settings import with_traced_counts
-from .._problem.arguments import Numbers
+from .._methods.auto import Auto
 
 _WORKING_IMAGES = 64  # about how many the solver holds at once, in real numbers
 _INTERPRETED = 1 << 18  # pixels in all channels, beyond which NumPy takes longer than compiling does
@@ -95,8 +96,7 @@ def reconstruct_image(
     >>> reconstruct_image(k, examples.ellipses.samples(k), real=True).values.shape
     (64, 64)
     """
-    method = Auto() if method is None else method
-    check_method(method, None)
+    method = image_method(Auto() if method is None else method)
     arguments, grid, on_lattice, channel_axis = gather_image(
         frequencies, samples, shape, fov, weights, sensitivities
     )
@@ -120,7 +120,12 @@ def _share(arguments: ImageArguments, grid: Grid, on_lattice: bool) -> float:
 @quick_jit("on_lattice", "channel_axis", "real", hasty=False)  # haste saves nothing here, and runs slower
 @pinned
 def _run(
-    arguments: ImageArguments, method: Method, grid: Grid, on_lattice: bool, channel_axis: bool, real: bool
+    arguments: ImageArguments,
+    method: ImageMethod,
+    grid: Grid,
+    on_lattice: bool,
+    channel_axis: bool,
+    real: bool,
 ) -> Image:
     frequencies, fov, weights, samples, sensitivities, shift = jax.tree.map(jnp.asarray, arguments)
 
@@ -139,9 +144,9 @@ def _run(
     return dataclasses.replace(image, x=grid.axes(fov))
 
 
-def _image(scan: Scan, method: Method, doubts: Int[Array, ""], channel_axis: bool) -> Image:
+def _image(scan: Scan, method: ImageMethod, doubts: Int[Array, ""], channel_axis: bool) -> Image:
     """As yet without its axes, which a batch shares."""
-    images, used, noise, undimmed = method.picture(scan)
+    images, undimmed, chosen, noise = method.picture(scan)
     pattern, misfit, real = scan.pattern, scan.misfit(images), scan.scanner.real
     linear = pattern.grid.blocks(images).mean(axis=-1)
     pixels = linear.real if real else undimmed_means(images, pattern)
@@ -155,7 +160,7 @@ def _image(scan: Scan, method: Method, doubts: Int[Array, ""], channel_axis: boo
         spoiled * scan.unit * safe_sqrt(power(pixels).sum(axis=0)),
         (),  # pyright: ignore[reportArgumentType]
         spoiled * pattern.grid.blocks(edge_map(images, pattern.pixel)).max(axis=-1),
-        Method() if noise is None else used,
+        chosen,  # pyright: ignore[reportArgumentType]
         noise,
         safe_sqrt(safe_divide(scan.energy(misfit), scan.energy(scan.samples))),
         status,

@@ -9,19 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
+from .._base.arrays import Numbers, as_array, as_samples
 from .._base.batching import in_blocks
 from .._base.errors import InputError
+from .._base.method import Method
 from .._base.numerics import power, safe_divide
+from .._base.settings import with_traced_counts
 from .._base.status import Status, report
 from .._base.tracing import concrete, pinned, traced
-from .._methods.base import FixedMethod, Method, check_method
-from .._methods.hybrid import Hybrid
-from .._methods.matrices import LinearMap
-from .._methods.settings import with_traced_counts
-from .._problem.arguments import Arguments, Numbers, as_array, as_samples, culprits, gather
-from .._problem.extent import Extent
-from .._problem.layout import Layout
-from .._problem.sampling import Sampling
+from .._signal.methods.base import FixedMethod, fitting_method
+from .._signal.methods.hybrid import Hybrid
+from .._signal.methods.matrices import LinearMap
+from .._signal.problem.arguments import Arguments, culprits, gather
+from .._signal.problem.extent import Extent
+from .._signal.problem.layout import Layout
+from .._signal.problem.sampling import Sampling
 
 _PROBES = 128
 
@@ -97,9 +99,8 @@ def plan(
     >>> [round(float(v), 3) for v in operator(examples.f2.samples(k))]
     [0.732, -1.0]
     """
-    method = Hybrid() if method is None else method
     arguments = gather(frequencies, x=x, edges=edges, domain=domain, weights=weights)
-    check_method(method, arguments.pieces)
+    method = fitting_method(Hybrid() if method is None else method, arguments.pieces)
     if not isinstance(method, FixedMethod) or arguments.pieces is None:
         raise InputError(
             "A plan has no samples to choose `method` or find `edges` from: reconstruct one signal, "

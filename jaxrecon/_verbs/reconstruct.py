@@ -10,18 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._automatic.auto import AfterSearch, Auto
+from .._base.arrays import Numbers
 from .._base.batching import each
 from .._base.compiling import quick_jit
 from .._base.cores import can_share
+from .._base.method import Method
+from .._base.settings import with_traced_counts
 from .._base.status import Status, report
 from .._base.tracing import pinned, traced
-from .._methods.base import Method, Result, Signal, check_method
-from .._methods.settings import with_traced_counts
-from .._problem.arguments import Arguments, Numbers, culprits, gather, set_aside
-from .._problem.extent import Extent
-from .._problem.padding import padded, worth_padding
-from .._problem.sampling import Sampling
+from .._methods.auto import Auto
+from .._signal.automatic.auto import AfterSearch
+from .._signal.methods.base import FixedMethod, Result, Signal, SignalMethod, fitting_method
+from .._signal.problem.arguments import Arguments, culprits, gather, set_aside
+from .._signal.problem.extent import Extent
+from .._signal.problem.padding import padded, worth_padding
+from .._signal.problem.sampling import Sampling
 from .running import run
 
 _COLUMNS, _DENSE_MODES = 256, 4096  # the usual most, of polynomials and of modes in a matrix
@@ -63,15 +66,16 @@ def reconstruct(
     >>> [round(float(v), 3) for v in (*result.edges, *result.values)]
     [0.3, 0.7, 0.64, -0.315]
     """
-    method = Auto() if method is None else method
     arguments = gather(frequencies, samples=samples, x=x, edges=edges, domain=domain, weights=weights)
-    check_method(method, arguments.pieces)
+    method = fitting_method(Auto() if method is None else method, arguments.pieces)
+    fixed = isinstance(method, FixedMethod)
     if edges is None and not method.uses_edges:
         arguments = arguments._replace(edges=np.zeros(0, jnp.result_type(arguments.x)))
-    elif edges is None and not method.adaptive:
+    elif edges is None and fixed:
         method = AfterSearch(method)
 
-    given, padding = arguments, method.pads and worth_padding(arguments, method)
+    # A method that chooses its settings is so slow to compile that nearby sizes are better shared.
+    given, padding = arguments, not fixed and worth_padding(arguments, method)
     arguments = padded(given) if padding else given
     extent = Extent.of(arguments, arguments.pieces or method.most_pieces(), bool(real), matrix_free)
     options = with_traced_counts(method), method.sizes(extent), bool(real)
@@ -83,7 +87,7 @@ def reconstruct(
         apart=apart,
         width=_width(arguments),
         small=padding,
-        adaptive=method.adaptive,
+        adaptive=not isinstance(method, FixedMethod),
     )
     result = _without_padding(result, given) if padding else result
     if throw:
@@ -94,7 +98,7 @@ def reconstruct(
 
 @quick_jit("real")
 @pinned
-def _run(arguments: Arguments, method: Method, sizes: Any, real: bool) -> Result:
+def _run(arguments: Arguments, method: SignalMethod, sizes: Any, real: bool) -> Result:
     frequencies, domain, weights, samples, x, edges = jax.tree.map(jnp.asarray, arguments)
     known = edges is not None
 
@@ -106,7 +110,7 @@ def _run(arguments: Arguments, method: Method, sizes: Any, real: bool) -> Result
         values = jnp.where((status & Status.ERROR.value)[..., None] != 0, jnp.nan, result.values)
         return dataclasses.replace(result, values=values, status=status)
 
-    if weights.ndim == 1 and not method.adaptive:
+    if weights.ndim == 1 and isinstance(method, FixedMethod):
         return solve((samples, weights))  # one operator serves the whole batch
     items = samples, jnp.broadcast_to(weights, samples.shape)
     result = each(solve, items, arguments.batch, _width(arguments))
@@ -127,7 +131,7 @@ def _without_padding(result: Result, given: Arguments) -> Result:
     return jax.device_put(dataclasses.replace(whole, values=values, weights=weights, method=method))
 
 
-def _as_shown(result: Result, method: Method, arguments: Arguments) -> Result:
+def _as_shown(result: Result, method: SignalMethod, arguments: Arguments) -> Result:
     """Cut found edges, and settings per piece, down to what the signal with most edges needs."""
     if arguments.edges is not None or traced((result.edges, arguments.domain)):
         return dataclasses.replace(result, method=method.shown(result.method, None))

@@ -9,8 +9,8 @@ from jaxtyping import Int
 
 from .._base.compiling import QuickJit
 from .._base.cores import across_cores
-from .._problem.arguments import Arguments
-from .._problem.padding import LARGE_BATCH
+from .._signal.problem.arguments import Arguments
+from .._signal.problem.padding import LARGE_BATCH
 
 _T = TypeVar("_T")
 _INTERPRETED, _AT_ONCE = 5120, 1280  # the most samples of one shape to interpret: in all, and in one call

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
-from .._automatic.auto import Auto
+from .._base.arrays import Numbers, as_array
 from .._base.batching import each
 from .._base.errors import InputError
+from .._base.method import Method
 from .._base.status import Status, flag, report
 from .._base.tracing import pinned
 from .._image import diagnosis
@@ -25,9 +26,8 @@ from .._image.pixels import (
     merged_frequencies,
     resized,
 )
-from .._methods.base import Method
+from .._methods.auto import Auto
 from .._methods.frame import Frame
-from .._problem.arguments import Numbers, as_array
 from .image import Image, reconstruct_image
 
 Slices = Inexact[Array, "*batch n0 n1"]

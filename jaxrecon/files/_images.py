@@ -72,7 +72,7 @@ def write_image(path: PathLike, image: "Image", **settings: Any) -> None:
     .npz, .mat and .h5 hold all of it, and `settings`, which must suit JSON; `read_result` reads them.
     .cfl holds the values, and NIfTI the magnitude.
     """
-    from .._automatic.auto import Auto
+    from .._methods.auto import Auto
 
     arrays, batch = image_arrays(image), image.status.shape
     x = np.asarray(image.x[0]), np.asarray(image.x[1])

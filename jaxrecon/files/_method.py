@@ -12,7 +12,7 @@ from .._base.errors import InputError
 from ._disk import PathLike, check_version, quoted, reading, replacing
 
 if TYPE_CHECKING:
-    from .._methods.base import Method
+    from .._base.method import Method
 
 _FORMAT, _VERSION = "jaxrecon-method", 1
 _MAX_BYTES = 1 << 27  # room for a `trust` of as many samples as a file may have
@@ -20,7 +20,7 @@ _MAX_BYTES = 1 << 27  # room for a `trust` of as many samples as a file may have
 
 def known_methods() -> dict[str, type["Method"]]:
     """Every method by name. Public names load on first use, so they are all used here."""
-    from .._methods.base import METHODS
+    from .._base.method import METHODS
 
     package = importlib.import_module("jaxrecon")
     for name in package.__all__:
@@ -30,7 +30,7 @@ def known_methods() -> dict[str, type["Method"]]:
 
 def describe(method: "Method") -> dict[str, Any]:
     """The method as plain data."""
-    from .._methods.settings import settings
+    from .._base.settings import settings
 
     if type(method) not in known_methods().values():
         raise InputError(

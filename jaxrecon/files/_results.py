@@ -19,7 +19,7 @@ from ._disk import MAX_ENTRIES, PathLike, Unfailing, check_size, check_version, 
 from ._method import describe
 
 if TYPE_CHECKING:
-    from .._methods.base import Result
+    from .._signal.methods.base import Result
 
 _VERSION = 1
 _CHOSEN = ("degree", "modes", "ridge", "alpha", "kappa", "shrinkage", "features", "carrier", "trust")
@@ -53,7 +53,7 @@ def write_result(path: PathLike, x: ArrayLike, result: "Result", **settings: Any
 
     `settings`, such as domain=(0, 1), are stored beside the method; they must suit JSON.
     """
-    from .._automatic.auto import Auto
+    from .._methods.auto import Auto
 
     values, x = np.asarray(result.values), np.asarray(x)
     if x.shape != values.shape[-1:]:

@@ -63,7 +63,7 @@ def test_bad_input_is_named(options, text):
 def test_signals_and_images_point_to_each_other():
     with pytest.raises(InputError, match="reconstruct_image"):
         jaxrecon.reconstruct(K, Y, [0.5])
-    with pytest.raises(InputError, match="three dimensions"):
+    with pytest.raises(InputError, match="for a volume"):
         jaxrecon.reconstruct(np.zeros((256, 3)), Y, [0.5])
     with pytest.raises(InputError, match="is for images"):
         jaxrecon.reconstruct(K[:, 0], Y, [0.5], method=QUICK)

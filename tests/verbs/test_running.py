@@ -6,7 +6,7 @@ import pytest
 
 import jaxrecon
 from jaxrecon._base.compiling import quick_jit
-from jaxrecon._problem.arguments import gather
+from jaxrecon._signal.problem.arguments import gather
 from jaxrecon._verbs.running import run
 
 from ..common import K, X, Y, close

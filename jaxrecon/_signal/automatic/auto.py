@@ -1,0 +1,174 @@
+"""The automatic path as a whole, and the search that any other method needs when it is given no edges."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..._base.method import Method
+from ..._base.numerics import power, safe_divide
+from ..._base.settings import replace
+from ..methods.base import Result, Signal, SignalMethod
+from ..methods.hybrid import Hybrid
+from ..methods.repaired import RepairedSizes
+from ..problem.extent import Extent
+from ..problem.sampling import Sampling
+from ..stages.extrapolation import OFF
+from ..stages.features import UNUSED, Features
+from ..stages.filter import ALPHA
+from ..stages.frame import FrameSize
+from ..stages.polynomial import PolynomialSize
+from ..stages.series import series_terms
+from .applying import apply
+from .band import Band
+from .diagnosis import diagnose
+from .edges import DEFAULT_EDGES, Found
+from .model import Model, fit_model
+from .remainder import rising_noise
+from .sizes import SearchSize
+
+_DEGREE = 40  # enough for about ten cycles in a piece
+_EXACT_DEGREES = 8  # that a piece may get beyond the usual bound, if the samples are exact
+_MOST_POLISH = 1e-4  # cells. More is no error of the last digits, and would need a derivative
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Sizes:
+    search: SearchSize
+    method: Any
+
+
+class SignalAuto(SignalMethod, listed=False):
+    """What `Auto` does with a signal."""
+
+    noise: Float[ArrayLike, ""] | None
+    max_edges: int = eqx.field(static=True)
+
+    def most_pieces(self) -> int:
+        return self.max_edges + 1
+
+    def sizes(self, extent: Extent) -> _Sizes:
+        terms = series_terms(ALPHA, 1.0) * extent.too_large(extent.points, extent.reach)
+        frame = FrameSize.of(extent, extent.reach, fits_all=True)
+        columns = PolynomialSize.stable(extent, _DEGREE).columns + _EXACT_DEGREES * extent.pieces
+        columns = min(columns, (_DEGREE + 1) * extent.pieces, extent.samples + extent.pieces)
+        return _Sizes(
+            SearchSize.of(extent), RepairedSizes(PolynomialSize(_DEGREE, columns), frame, terms, OFF)
+        )
+
+    def solve(self, signal: Signal, sizes: _Sizes) -> Result:
+        samples, searching = signal.samples[None], not signal.edges_known
+        given = signal.layout(signal.edges).pieces.edges
+        found = Found(signal.sampling, samples, given, sizes.search, self.max_edges)
+        edges, features = found.edges(signal.domain), found.features(sharp_too=searching)
+        locations = edges.locations if searching else signal.edges
+        pieces = signal.layout(locations).pieces
+
+        trust = _trust(found, signal.sampling)
+        band = Band(signal.sampling.adjusted(trust, found.sampling.carrier), samples)
+        # Noise is stated and reported for a sample of the caller's weight 1, as a mean over the band.
+        to_band = safe_divide(jnp.sqrt(found.sampling.unit_weight) / found.sampling.length, band.sizes[0])
+        to_band *= jax.lax.rsqrt(trust.mean() * (1 / trust).mean())
+        stated = None if self.noise is None else (jnp.asarray(self.noise, to_band.dtype) * to_band) ** 2
+        model = fit_model(
+            band, found, pieces, Features.of(features, band.m), stated, sizes.method.polynomials
+        )
+
+        good = band.as_given(~model.bad, signal.sampling)
+        method = _hybrid(model, band, features, found.sampling.carrier, trust * good)
+        if searching:
+            locations += (
+                _polish(model, edges.jumps[0] / found.sampling.wave(pieces.edges), band)
+                * found.sampling.length
+            )
+        result = apply(method, model, band, dataclasses.replace(signal, edges=locations), sizes.method)
+        status = (
+            self.validity()
+            | edges.status * searching
+            | diagnose(found, model, trust.min() < 1, sizes.search.places)
+        )
+        return dataclasses.replace(
+            result,
+            status=result.status | status,
+            noise=jax.lax.stop_gradient(
+                safe_divide(jnp.sqrt(model.remainder.level if stated is None else stated), to_band)
+            ),
+            weights=signal.sampling.given_weights * good,
+        )
+
+    def shown(self, chosen: Hybrid, pieces: int | None) -> Method:
+        if pieces is None:
+            return chosen
+        # Slicing in NumPy needs no compilation for each count.
+        found: Any = jax.device_get(chosen)
+        cut = {name: getattr(found, name)[..., :pieces] for name in chosen.per_piece if name != "delta"}
+        rows = np.flatnonzero(
+            (found.features[..., 2] != UNUSED).reshape(-1, found.features.shape[-2]).any(axis=0)
+        )
+        cut["features"] = found.features[..., rows, :] if len(rows) else None
+        cut["carrier"] = found.carrier if found.carrier.any() else None
+        cut["trust"] = found.trust if (found.trust != 1).any() else None
+        return replace(chosen, **jax.device_put(cut))
+
+
+def _trust(found: Found, sampling: Sampling) -> Float[Array, " given"]:
+    """The factors on the caller's weights that even out a noise that rises with frequency."""
+    band, state = jax.lax.stop_gradient((found.band, found.state))
+    rise = rising_noise(band, state.now.outcome.residual, state.now.outcome.freedom, state.copies)
+    return band.as_given(1 / rise, sampling)
+
+
+def _hybrid(
+    model: Model, band: Band, features: Float[Array, "f 3"], carrier: Array | None, trust: Array
+) -> Hybrid:
+    """The method that follows from the model, as yet with no filter."""
+    off = jnp.zeros(len(model.choice.degrees), band.m.dtype)
+    return Hybrid(
+        0.0,  # the remainder is good up to the edges
+        off,
+        off,
+        modes=model.modes(band).astype(int),
+        degree=model.choice.degrees,
+        ridge=jax.lax.stop_gradient(model.ridge(band)),
+        features=jnp.where(
+            model.choice.features[:, None], features, jnp.array([0, 0, UNUSED], features.dtype)
+        ),
+        shrinkage=model.shrinkage,
+        carrier=carrier,
+        trust=trust,
+    )
+
+
+def _polish(model: Model, jumps: Array, band: Band) -> Float[Array, " e"]:
+    """The last digits of the edges: a jump J that lies δ further on leaves a mass -Jδ."""
+    jumps = safe_divide(jumps, band.sizes[0])
+    shifts = -safe_divide((model.choice.masses * jumps.conj()).real, power(jumps))
+    return jax.lax.stop_gradient(jnp.where(abs(shifts) * band.m < _MOST_POLISH, shifts, 0))
+
+
+class AfterSearch(SignalMethod, listed=False):
+    """Find the edges, then run a fixed method."""
+
+    method: SignalMethod
+
+    def most_pieces(self) -> int:
+        return DEFAULT_EDGES + 1
+
+    def sizes(self, extent: Extent) -> _Sizes:
+        return _Sizes(SearchSize.of(extent), self.method.sizes(extent))
+
+    def solve(self, signal: Signal, sizes: _Sizes) -> Result:
+        found = Found(signal.sampling, signal.samples[None], signal.edges, sizes.search, DEFAULT_EDGES)
+        edges = found.edges(signal.domain)
+        result = self.method.solve(
+            dataclasses.replace(signal, edges=edges.locations, edges_known=True), sizes.method
+        )
+        return dataclasses.replace(result, status=result.status | edges.status)
+
+    def shown(self, chosen: None, pieces: int | None) -> Method:
+        return self.method

@@ -1,0 +1,111 @@
+"""What the search finds, as edges in the caller's units and as features."""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from ..._base.status import Status, flag
+from ..problem.layout import Pieces
+from ..problem.sampling import Sampling
+from ..stages.features import UNUSED
+from .band import Band
+from .carrier import find_carrier
+from .caution import cautious
+from .derivative import locate
+from .nodes import KINK, Nodes
+from .search import State, search
+from .sizes import SearchSize
+
+DEFAULT_EDGES, MAX_EDGES = 16, 256
+_SAME_PLACE = 0.01  # cells between a node and the edge that came from it
+_FEATURE_TERMS = 2  # of one node: its lead, and the next unless that is beyond a kink
+
+
+class Edges(eqx.Module):
+    """What `find_edges` returns. Shapes are fixed, so the first `count` entries are the edges.
+
+    Attributes:
+        locations: sorted, and padded with the domain's upper end, which `reconstruct` ignores.
+        count: how many there are.
+        jumps: the value to the right of each less that to the left; near 0 at a kink.
+        status: `Status` bits.
+    """
+
+    locations: Float[Array, "*batch e"]
+    count: Int[Array, "*batch"]
+    jumps: Inexact[Array, "... e"]
+    status: Int[Array, "*batch"]
+
+
+class Found(eqx.Module):
+    """The nodes that some signals share. Their places, blurs and jumps are differentiable."""
+
+    sampling: Sampling  # counted from the carrier
+    band: Band
+    state: State
+    nodes: Nodes
+    jumps: Complex[Array, "nodes channels"]
+    strongest: Int[Array, " max_edges"]  # the sharp nodes, by their gain; then others
+
+    def __init__(
+        self,
+        sampling: Sampling,
+        samples: Complex[Array, "channels n"],
+        given: Float[Array, " e"],
+        size: SearchSize,
+        max_edges: int,
+    ):
+        """`given` are sorted edges on the unit domain."""
+        self.sampling = sampling.adjusted(None, find_carrier(sampling, samples))
+        self.band = Band(self.sampling, samples)
+        self.state = search(self.band, given, size)
+        position, blur, jumps = locate(self.band, self.state.now, size.columns)
+        nodes = dataclasses.replace(self.state.now.outcome.nodes, position=position, blur=blur)
+        self.nodes = cautious(nodes, self.band, self.state.now)
+        self.jumps = jumps * self.band.sizes[None, :]
+        self.strongest = jnp.argsort(jnp.where(self.nodes.sharp, -self.gains, jnp.inf))[:max_edges]
+
+    @property
+    def gains(self) -> Float[Array, " nodes"]:
+        """Of each node, as a log likelihood."""
+        return self.state.now.outcome.findings.gain
+
+    def edges(self, domain: Float[Array, " 2"]) -> Edges:
+        """The strongest sharp nodes, with the jumps of each channel."""
+        sampling, nodes = self.sampling, self.nodes[self.strongest]
+        locations = jnp.where(nodes.sharp, sampling.centre + sampling.length * nodes.position, domain[1])
+        jumps = self.jumps[self.strongest].T * (nodes.sharp * sampling.wave(nodes.position))[None]
+        order, left_out = jnp.argsort(locations), self.nodes.sharp.sum() > len(nodes)
+        return Edges(
+            locations[order], nodes.sharp.sum(), jumps[:, order], flag(Status.TOO_MANY_EDGES, left_out)
+        )
+
+    def features(self, sharp_too: bool) -> Float[Array, "f 3"]:
+        """Rows for `Hybrid`, the used ones first: blurred nodes, masses, and edges beyond `max_edges`."""
+        nodes = self.nodes
+        left_out = nodes.sharp.at[self.strongest].set(False)
+        wanted = nodes.free & (~nodes.sharp | (sharp_too & (left_out | (nodes.blur > 0))))
+        term = jnp.arange(_FEATURE_TERMS)[None, :]
+        order = nodes.lead[:, None] + term
+        used: Bool[Array, "nodes terms"] = wanted[:, None] & (term < nodes.terms[:, None]) & (order <= KINK)
+        variance = nodes.blur / (2 * (np.pi * self.band.m) ** 2)
+        columns = jnp.broadcast_arrays(
+            nodes.position[:, None] + 0.5, variance[:, None], order.astype(variance.dtype)
+        )
+        rows = jnp.where(
+            used[..., None], jnp.stack(columns, axis=-1), jnp.array([0, 0, UNUSED], variance.dtype)
+        )
+        # Every node gets its first term before any gets its second.
+        return rows.transpose(1, 0, 2).reshape(-1, 3)[jnp.argsort(~used.T.ravel(), stable=True)[: len(nodes)]]
+
+    def degrees(self, pieces: Pieces) -> Int[Array, " pieces"]:
+        """The lowest degree with which each piece can have all the jumps that show at its two ends."""
+        nodes, breaks = self.nodes, pieces.breaks[:, None]
+        apart = abs(breaks - nodes.position[None, :])
+        apart = jnp.where(self.band.lattice, jnp.minimum(apart, 1 - apart), apart)
+        there = (apart * self.band.m < _SAME_PLACE) & (nodes.terms > 0)[None, :]
+        derivatives = (there * (nodes.lead + nodes.terms - 1)[None, :]).max(axis=1)
+        return jnp.maximum(derivatives[:-1] + derivatives[1:] - 1, 1)
