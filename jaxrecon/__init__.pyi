@@ -7,6 +7,7 @@ from ._base.errors import ReconstructionWarning as ReconstructionWarning
 from ._base.method import Method as Method
 from ._base.status import Status as Status
 from ._image.edge_adaptive import EdgeAdaptive as EdgeAdaptive
+from ._image.encoding import Encoding as Encoding
 from ._learning.layer import Layer as Layer
 from ._learning.tune import Tuned as Tuned
 from ._learning.tune import tune as tune

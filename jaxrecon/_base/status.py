@@ -107,8 +107,8 @@ _MESSAGES = {
         "or check the settings of `method`."
     ),
     Status.BEYOND_GRID: (
-        "Some `frequencies` are too high for the grid, and were left out: check their units and `fov`, or "
-        "under `jit` give a finer `shape`."
+        "The grid does not suit `frequencies`, and any that are too high for it were left out: check their "
+        "units, `fov` and `band`. Under `jit` the grid is a guess, unless `band` is given."
     ),
     Status.UNSTABLE: (
         "The samples barely determine the result, so errors in them are strongly amplified: check "

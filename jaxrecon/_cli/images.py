@@ -65,7 +65,7 @@ class _Job:
         """Of one slice, over the encoded space."""
         scan, maps = self.scan, None if self.maps is None else self.maps[index]
         if scan._pixels is not None:
-            return unring_slices(self._pixels(index), method, self.shape, scan.fov, self.real, maps)
+            return unring_slices(self._pixels(index), 2, method, self.shape, scan.fov, self.real, maps)
         frequencies, samples, weights = self._slice(index)
         return reconstruct_image(
             frequencies.astype(np.real(samples).dtype),

@@ -1,6 +1,7 @@
 """Signs that the samples are not those of a piecewise smooth object. They are kept, so the user is told."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.numerics import power, safe_divide
 from .._base.status import Status, flag
-from .encoding import Images
-from .prior import blurred, gradient, structure
+from .operators.base import Images
+from .priors.differences import blurred, gradient
+from .priors.tensor import structure
 from .scan import Scan
 
 _AROUND = 3  # cycles to each side, within which samples are neighbours
@@ -40,7 +42,7 @@ def _has_spikes(scan: Scan, images: Images) -> Bool[Array, ""]:
         return jnp.log(structure(gradient(images, scan.pattern.pixel)).trace + _VISIBLE).mean()
 
     peaks = _lone_peaks(scan)
-    waves = scan.scanner.encoding.back(scan.samples * peaks)
+    waves = scan.scanner.gridded(scan.samples * peaks)
     return peaks.any() & (unrest(images - waves) < unrest(images))
 
 
@@ -54,9 +56,9 @@ def _lone_peaks(scan: Scan) -> Bool[Array, "channels n"]:
     size, where = pattern.grid.size, pattern.nearest
 
     def of_neighbours(values: Float[Array, "#channels n"]) -> Float[Array, "#channels n"]:
-        table = jnp.zeros((len(values), size[0] * size[1]), values.dtype).at[:, where].add(values)
+        table = jnp.zeros((len(values), math.prod(size)), values.dtype).at[:, where].add(values)
         table = table.reshape(-1, *size)
-        for axis in (1, 2):
+        for axis in range(1, table.ndim):
             table = functools.reduce(
                 jnp.add, (jnp.roll(table, by, axis) for by in range(-_AROUND, _AROUND + 1))
             )
@@ -81,8 +83,12 @@ def _zero_filled(scan: Scan) -> Bool[Array, ""]:
     return ((outwards.max(axis=0) - filled > _PADDING) & (filled > _PADDING)).any()
 
 
-def _has_point_source(images: Images, pixel: Float[Array, " 2"]) -> Bool[Array, ""]:
+def _has_point_source(images: Images, pixel: Float[Array, " d"]) -> Bool[Array, ""]:
     """No grid can place a point exactly, and what is left of its ringing then swamps the rest."""
-    variation = power(images - images.mean(axis=(1, 2), keepdims=True)).sum(axis=0, keepdims=True)
-    within_a_cell = blurred(variation + 0j, 1.0, pixel).real.max() * 2 * np.pi / pixel.prod()
+    variation = power(images - images.mean(axis=range(1, images.ndim), keepdims=True)).sum(
+        axis=0, keepdims=True
+    )
+    within_a_cell = (
+        blurred(variation + 0j, 1.0, pixel).real.max() * (2 * np.pi) ** (len(pixel) / 2) / pixel.prod()
+    )
     return safe_divide(within_a_cell, variation.sum()) > _POINT

@@ -6,36 +6,39 @@ split into two with independent noise, of which one is fitted and the other pred
 that predict the outer fifth badly are left out. `denoise` leads from the first winner to the second.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base.numerics import principal_mix, rounded, safe_divide
-from .encoding import Samples
 from .keeping import Prepared
 from .noise import Quiet, against_noise, noise_of_pixels, quiet_parts, white_noise
+from .operators.base import Samples
+from .pattern import RIM
+from .priors.edges import EdgePrior
 from .scan import Scan
-from .solver import Prior, solve
+from .solving.rounds import solve
 
 Errors = Float[Array, " candidates"]
 
 # To supply what was not measured, it matters most how sharp the edges are. Noise adds to the strength.
-EXTRAPOLATING = {
-    "sharp edges": Prior(strength=0.02, contrast=0.08, exponent=0.95, blur=0.08, reach=1.5, tolerance=2.0),
-    "fine structure": Prior(strength=0.02, contrast=0.04, exponent=0.88, blur=0.08, reach=1.5, tolerance=2.0),
-    "steep shading": Prior(strength=0.02, contrast=0.04, exponent=0.95, blur=0.08, reach=0.8, tolerance=1.2),
-    "soft edges": Prior(strength=0.02, contrast=0.04, exponent=0.88, blur=0.16, reach=0.8, tolerance=1.2),
-    "texture": Prior(strength=0.02, contrast=0.08, exponent=0.88, blur=0.3, reach=4.0, tolerance=2.0),
-    "no edges": Prior(strength=0.002, contrast=3.0, exponent=0.88, blur=0.3, reach=10.0, tolerance=2.0),
+EXTRAPOLATING = {  # strength, contrast, exponent, blur, reach, tolerance
+    "sharp edges": EdgePrior(0.02, 0.08, 0.95, 0.08, 1.5, 2.0),
+    "fine structure": EdgePrior(0.02, 0.04, 0.88, 0.08, 1.5, 2.0),
+    "steep shading": EdgePrior(0.02, 0.04, 0.95, 0.08, 0.8, 1.2),
+    "soft edges": EdgePrior(0.02, 0.04, 0.88, 0.16, 0.8, 1.2),
+    "texture": EdgePrior(0.02, 0.08, 0.88, 0.3, 4.0, 2.0),
+    "no edges": EdgePrior(0.002, 3.0, 0.88, 0.3, 10.0, 2.0),
 }
 # To take the noise out, the contrast counts in the noise.
 DENOISING = {
-    "steep shading": Prior(strength=2.0, contrast=0.5, exponent=1.03, blur=0.02, reach=1.2, tolerance=8.0),
-    "fine structure": Prior(strength=3.0, contrast=0.4, exponent=1.0, blur=0.02, reach=3.0, tolerance=1.5),
-    "shaded regions": Prior(strength=10.0, contrast=0.35, exponent=1.02, blur=0.03, reach=2.2, tolerance=1.0),
-    "no edges": Prior(strength=5.0, contrast=0.5, exponent=1.03, blur=0.02, reach=0.7, tolerance=10.0),
+    "steep shading": EdgePrior(2.0, 0.5, 1.03, 0.02, 1.2, 8.0),
+    "fine structure": EdgePrior(3.0, 0.4, 1.0, 0.02, 3.0, 1.5),
+    "shaded regions": EdgePrior(10.0, 0.35, 1.02, 0.03, 2.2, 1.0),
+    "no edges": EdgePrior(5.0, 0.5, 1.03, 0.02, 0.7, 10.0),
 }
-_INNER = 0.7999  # the depth in the band up to which samples are fitted. A lattice may have a row at 0.8
 _SPLIT = 0.3  # the noise that splitting adds to the fitted samples, over their own. It raises that by 4%
 _NOISE_AS_EDGES = 0.2  # of the noise: the smoothing times the contrast that keeps it from being sharpened
 _INVENTING = 1.25  # times the least error in the outer fifth, from which a denoiser makes up edges
@@ -45,7 +48,7 @@ _STEPS = 8  # of the noise, to each doubling. The choice then stands still, as i
 
 def choose(
     scan: Scan, noise: Float[Array, ""] | None, denoise: Float[ArrayLike, ""]
-) -> tuple[Prior, Float[Array, ""]]:
+) -> tuple[EdgePrior, Float[Array, ""]]:
     """The prior for `keeping_samples`, and the noise, which is estimated if it is None.
 
     Noise is that of a sample of weight 1, in the units of `scan.samples`. A plain 0 for `denoise` spares
@@ -62,11 +65,11 @@ def choose(
     else:
         quiet = Quiet(*[safe_divide(jax.lax.stop_gradient(noise), unit)] * 2)
     detail = rounded(noise_of_pixels(varying, quiet.detail), _STEPS)
-    inner = small.on(small.pattern.grid, small.pattern.depth <= _INNER)
+    inner = small.on(small.pattern.grid, small.pattern.depth <= RIM)
 
     candidates = _table(EXTRAPOLATING, detail)
-    candidates = candidates._replace(
-        strength=candidates.strength + (_NOISE_AS_EDGES * detail / candidates.contrast) ** 2
+    candidates = dataclasses.replace(
+        candidates, strength=candidates.strength + (_NOISE_AS_EDGES * detail / candidates.contrast) ** 2
     )
     prior = _best(candidates, _outer_errors(small, inner, candidates))
     if isinstance(denoise, float) and denoise == 0:
@@ -85,42 +88,44 @@ def choose(
     return prior, quiet.noise * unit
 
 
-def _table(candidates: dict[str, Prior], like: Array) -> Prior:
+def _table(candidates: dict[str, EdgePrior], like: Array) -> EdgePrior:
     """With an entry for each candidate in every setting."""
-    return Prior(*jnp.array(list(candidates.values()), like.dtype).T)
+    return jax.tree.map(lambda *settings: jnp.array(settings, like.dtype), *candidates.values())
 
 
-def _best(candidates: Prior, errors: Errors) -> Prior:
+def _best(candidates: EdgePrior, errors: Errors) -> EdgePrior:
     return jax.tree.map(lambda settings: settings[errors.argmin()], candidates)
 
 
-def _outer_errors(scan: Scan, inner: Scan, candidates: Prior) -> Errors:
+def _outer_errors(scan: Scan, inner: Scan, candidates: EdgePrior) -> Errors:
     """In the samples of `scan` that `inner` lacks."""
 
-    def error(prior: Prior) -> Float[Array, ""]:
+    def error(prior: EdgePrior) -> Float[Array, ""]:
         images = inner.size * solve(inner.system, prior, _OUTER_ROUNDS).images
         return scan.energy(scan.misfit(images) * (inner.pattern.trust == 0))
 
     return jnp.nan_to_num(jax.lax.map(error, candidates), nan=jnp.inf)
 
 
-def _split_errors(scan: Scan, quiet: Quiet, candidates: Prior, allowed: Bool[Array, " candidates"]) -> Errors:
+def _split_errors(
+    scan: Scan, quiet: Quiet, candidates: EdgePrior, allowed: Bool[Array, " candidates"]
+) -> Errors:
     """If z is drawn like the noise of y, then y + αz and y - z/α have independent noise.
 
     Both signs of α are tried, so that most of what depends on the draw cancels.
     """
     draw, splits = quiet.noise * white_noise(scan), jnp.array([_SPLIT, -_SPLIT], scan.size.dtype)
 
-    def error(prior: Prior, split: Float[Array, ""]) -> Float[Array, ""]:
+    def error(prior: EdgePrior, split: Float[Array, ""]) -> Float[Array, ""]:
         fitted = Scan(scan.scanner, scan.samples + split * draw)
         noise = noise_of_pixels(fitted, safe_divide(quiet.detail * jnp.hypot(1, split), fitted.size))
         images = fitted.size * solve(fitted.system, against_noise(prior, noise), _SPLIT_ROUNDS).images
         return scan.energy(scan.misfit(images) - draw / split)
 
-    def of_both(prior: Prior) -> Float[Array, ""]:
+    def of_both(prior: EdgePrior) -> Float[Array, ""]:
         return jax.lax.map(lambda split: error(prior, split), splits).sum()
 
-    def if_allowed(entry: tuple[Prior, Bool[Array, ""]]) -> Float[Array, ""]:
+    def if_allowed(entry: tuple[EdgePrior, Bool[Array, ""]]) -> Float[Array, ""]:
         return jax.lax.cond(entry[1], of_both, lambda _: jnp.full_like(scan.size, jnp.inf), entry[0])
 
     return jnp.nan_to_num(jax.lax.map(if_allowed, (candidates, allowed)), nan=jnp.inf)

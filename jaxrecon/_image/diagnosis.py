@@ -1,21 +1,30 @@
 """Why an image may be wrong, and where its edges are."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from .._base import nufft2
+from .._base import nufft
+from .._base.axes import mirrored, outer
 from .._base.numerics import epsilon, power, safe_divide
 from .._base.status import Status, flag
-from .encoding import Images, Samples
+from .operators.base import Images, Samples
 from .pattern import Pattern
-from .prior import blurred, structure
-from .scan import Scan, Scanner
-from .solver import Estimate, with_new_slope
+from .priors.differences import blurred, gradient
+from .priors.edges import local_slope
+from .priors.tensor import structure
+from .scan import Scan
+from .scanner import Scanner
 
 MESSAGES = {
     Status.BAD_DOMAIN: "`fov` must be finite and above 0.",
+    Status.BAD_METHOD: (
+        "`method` has a setting that is not finite, or out of its range: `noise` and `modes` must not be "
+        "negative, and `denoise` lies from 0 to 1."
+    ),
     Status.WIDE_GAPS: (
         "The gaps between `frequencies` are too wide for `fov`. They must be in cycles per unit of x: if "
         "they are in radians, divide them by 2 pi; otherwise check `fov`, or sample near 0 too."
@@ -50,10 +59,9 @@ _SPARSE, _SPARSE_FOR_COILS = 0.3, 0.7  # that share, from which the prior is eno
 _FULL, _GHOST = 0.8, 0.4  # a share below which an alias of this size counts
 _MAIN_LOBE = 4.0  # cells around the peak of the point spread function
 _COARSE = 48  # pixels across twice the field of view, with which to look outside it
-_MISFIT, _COLOURED = (
-    0.15,
-    8.0,
-)  # a peak in that picture to report, if its power is so many times higher near 0
+_ROUGHLY = 1e-2  # the tolerance of that picture, of which only the peaks are compared
+_MISFIT = 0.15  # a peak in it to report,
+_COLOURED = 8.0  # if its power is so many times higher near 0
 _INSIDE = 0.5  # of that peak. If as much lies inside, what lies outside may be its alias
 _WORSE = 1.1  # the power of a misfit over that of the variation. Pure noise, smoothed away, leaves 1
 _ROUNDINGS = 100  # that a misfit holds in any case
@@ -66,28 +74,26 @@ def pattern_doubts(scanner: Scanner, channels: int) -> Int[Array, ""]:
     """What the frequencies alone show."""
     pattern = jax.lax.stop_gradient(scanner.pattern)
     k, kept, size = pattern.frequencies, pattern.areas > 0, pattern.grid.size
-    covered = (
-        jnp.zeros(size[0] * size[1], k.dtype).at[pattern.nearest].max(kept.astype(k.dtype)).reshape(size)
-    )
+    covered = jnp.zeros(math.prod(size), k.dtype).at[pattern.nearest].max(kept.astype(k.dtype)).reshape(size)
     if scanner.real:
-        covered = jnp.maximum(covered, jnp.roll(covered[::-1, ::-1], (1, 1), (0, 1)))
-    down, across = (np.minimum(np.arange(n), n - np.arange(n)).astype(k.dtype) for n in size)
+        covered = jnp.maximum(covered, mirrored(covered, len(size)))
+    from_0 = [jnp.asarray(np.minimum(np.arange(n), n - np.arange(n)), k.dtype) for n in size]
     coils = channels if scanner.combines else 1
 
     above, below = (jnp.maximum(side * k, 0).max(axis=0) for side in (1, -1))
     reach = jnp.maximum(above, below)
     one_sided = (jnp.minimum(above, below) < _LOPSIDED * reach).any() & (not scanner.real)
-    centre = (down[:, None] <= jnp.minimum(_CENTRE, reach[0])) & (
-        across[None] <= jnp.minimum(_CENTRE, reach[1])
+    centre = outer(
+        jnp.logical_and, [steps <= jnp.minimum(_CENTRE, reach[i]) for i, steps in enumerate(from_0)]
     )
     wide = coils * (covered * centre).sum() < _BARE_CENTRE * centre.sum(dtype=k.dtype)
     narrow = (reach.max() < _FEW_CYCLES) & (kept.sum(dtype=k.dtype) > _CROWD * covered.sum())
 
-    distance = np.hypot(down[:, None] / size[0], across[None] / size[1])
-    spread_function = jnp.fft.ifft2(covered)
-    near = jnp.fft.fft2(spread_function * np.exp(-2 * (np.pi * _NEIGHBOURHOOD * distance) ** 2)).real
+    squared = outer(jnp.add, [(steps / len(steps)) ** 2 for steps in from_0])
+    spread_function = jnp.fft.ifftn(covered)
+    near = jnp.fft.fftn(spread_function * jnp.exp(-2 * (np.pi * _NEIGHBOURHOOD) ** 2 * squared)).real
     share = covered.sum() / safe_divide(covered, near).sum()
-    far = jnp.hypot(down[:, None] * pattern.pixel[0], across[None] * pattern.pixel[1]) > _MAIN_LOBE
+    far = outer(jnp.add, [(steps * pattern.pixel[i]) ** 2 for i, steps in enumerate(from_0)]) > _MAIN_LOBE**2
     ghost = (abs(spread_function) * far).max() > _GHOST * covered.mean()
     sparse = coils * share < jnp.where(ghost, _FULL, _SPARSE_FOR_COILS if coils > 1 else _SPARSE)
     return (
@@ -108,15 +114,15 @@ def misfit_doubts(scan: Scan, misfit: Samples) -> Int[Array, ""]:
     pattern, varying = scan.pattern, scan.levelled()[0]
     radius = jnp.linalg.norm(pattern.frequencies, axis=1)[None]
     powers, kept = pattern.trust * power(misfit), jnp.broadcast_to(pattern.trust > 0, misfit.shape)
-    inner, outer = (
+    low, high = (
         safe_divide((powers * among).sum(), (kept & among).sum(dtype=powers.dtype))
         for among in (radius < radius.max() / 4, radius > radius.max() / 2)
     )
     variation, rounding = varying.size * varying.samples, (_ROUNDINGS * epsilon(powers)) ** 2
     lacking, whole = _wide_pictures(pattern, jnp.stack([misfit, variation]))
-    amiss = (lacking.max() > _MISFIT**2 * whole.max() + rounding) & (inner > _COLOURED * outer)
-    quarter = _COARSE // 4
-    outside = lacking[quarter + 1 : -quarter, quarter + 1 : -quarter].max() < _INSIDE * lacking.max()
+    amiss = (lacking.max() > _MISFIT**2 * whole.max() + rounding) & (low > _COLOURED * high)
+    within = (slice(_COARSE // 4 + 1, -_COARSE // 4),) * lacking.ndim
+    outside = lacking[within].max() < _INSIDE * lacking.max()
     return (
         flag(Status.OUTSIDE_DOMAIN, amiss & outside)
         | flag(Status.UNEXPLAINED, amiss & ~outside)
@@ -124,22 +130,22 @@ def misfit_doubts(scan: Scan, misfit: Samples) -> Int[Array, ""]:
     )
 
 
-def _wide_pictures(pattern: Pattern, samples: Complex[Array, "sets channels n"]) -> Float[Array, "sets m m"]:
+def _wide_pictures(
+    pattern: Pattern, samples: Complex[Array, "sets channels n"]
+) -> Float[Array, "sets *coarse"]:
     """The power of each set, in coarse pixels over twice the field of view."""
     cycles = pattern.frequencies * (2 / _COARSE)
     taper = jnp.maximum(1 - 4 * power(cycles).sum(axis=1), 0) ** 2
     weighted = (samples * (pattern.weights * taper[None])[None]).reshape(-1, len(cycles))
-    pictures = nufft2.to_grid(cycles, weighted, (_COARSE, _COARSE))
-    return power(pictures).reshape(len(samples), -1, _COARSE, _COARSE).sum(axis=1)
+    pictures = nufft.to_grid(cycles, weighted, (_COARSE,) * cycles.shape[1], _ROUGHLY)
+    return power(pictures).reshape(len(samples), -1, *pictures.shape[1:]).sum(axis=1)
 
 
-def edge_map(images: Images, pixel: Float[Array, " 2"]) -> Float[Array, "m0 m1"]:
+def edge_map(images: Images, pixel: Float[Array, " d"]) -> Float[Array, "*size"]:
     """From 0 where an image of rms 1 keeps to its local slope, to 1 where it jumps."""
     brightness = blurred(power(images).sum(axis=0, keepdims=True) + 0j, _EDGE_REACH, pixel).real
     half = _EDGE**2 + _BRIGHT_EDGE**2 * brightness
-    estimate = with_new_slope(
-        Estimate(images, jnp.stack([0 * images] * 2), 0 * images), jnp.sqrt(half), _EDGE_REACH, pixel
-    )
-    change = structure(estimate.detail(pixel)).trace
+    field = gradient(images, pixel)
+    change = structure(field - local_slope(field, 0.0, jnp.sqrt(half), _EDGE_REACH, pixel)).trace
     usual = jnp.exp(jnp.log(change + _EDGE**4).mean())  # what noise leaves, if it was not smoothed away
     return 1 - 1 / (1 + (change / (half + _ABOVE_USUAL * usual))[0] ** 2)

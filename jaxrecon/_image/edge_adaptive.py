@@ -12,8 +12,9 @@ from .._base.settings import is_share, reals, share
 from .._base.status import Status, flag
 from .keeping import keeping_samples
 from .method import ImageMethod, Picture
+from .priors.edges import EdgePrior
 from .scan import Scan
-from .solver import Prior, solve
+from .solving.rounds import solve
 
 _PERCENT = 0.01
 _LEAST_CONTRAST = 1e-5  # keeps the weights finite where an image is exactly flat
@@ -73,9 +74,9 @@ class EdgeAdaptive(ImageMethod):
         self.denoise = None if denoise is None else share("denoise", denoise)
 
     @classmethod
-    def of(cls, prior: Prior, denoise: Float[ArrayLike, ""]) -> "EdgeAdaptive":
+    def of(cls, prior: EdgePrior, denoise: Float[ArrayLike, ""]) -> "EdgeAdaptive":
         """The method with this prior."""
-        strength, contrast, exponent, blur, reach, tolerance = prior
+        strength, contrast, exponent, blur, reach, tolerance = jax.tree.leaves(prior)
         return cls(
             jnp.sqrt(strength),
             contrast / _PERCENT,
@@ -88,7 +89,7 @@ class EdgeAdaptive(ImageMethod):
 
     def picture(self, scan: Scan) -> Picture:
         smoothing, contrast, *rest = (jnp.asarray(getattr(self, name)) for name in self.tunable)
-        prior = Prior(smoothing**2, jnp.hypot(_PERCENT * contrast, _LEAST_CONTRAST), *rest)
+        prior = EdgePrior(smoothing**2, jnp.hypot(_PERCENT * contrast, _LEAST_CONTRAST), *rest)
         if self.denoise is None:
             return Picture(solve(scan.system, prior, self.rounds).images)
         images = keeping_samples(scan, prior, self.rounds, jnp.asarray(self.denoise, scan.size.dtype))

@@ -1,261 +1,327 @@
-"""The map A from pixel means to samples, and AᴴwA, which is all that the solver's steps need of it."""
+"""`Encoding`: the operators as the caller sees them, in the caller's units and with batches."""
 
-import abc
-import enum
+import functools
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float
 
-from .._base import nufft2
-from .._base.numerics import power, rescaled, safe_divide, turn
-from .pattern import Pattern
+from .._base.arrays import Numbers, as_array, as_samples, first_entry, precision, whole_number
+from .._base.errors import InputError, ReconstructionWarning
+from .._base.numerics import rescaled
+from .._base.tracing import concrete, pinned, traced
+from .arguments import as_points, as_shape, per_axis
+from .grid import Grid, Sizes
+from .maps import resampled
+from .operators.base import Operator
+from .operators.composed import Shifted, ThroughCoils
+from .operators.density import even_areas
+from .operators.lattice import OnLattice, lattice_shift
+from .operators.nonuniform import OffLattice, usual_tolerance
+from .operators.span import Span
+from .solving.implicit import solve_implicitly
 
-Images = Complex[Array, "channels m0 m1"]
-Samples = Complex[Array, "channels n"]
-_BLIND = 0.02  # of the sensitivities' rms, below which no channel is taken to see a pixel
-
-
-class Kinship(enum.Enum):
-    """How AᴴwA compares with its own diagonal in the plain Fourier basis."""
-
-    SAME = enum.auto()
-    CLOSE = enum.auto()
-    DISTANT = enum.auto()
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+_TOLERANCES = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-13}  # the finest that can be asked for
+_COARSEST = 0.1
+_UNSOLVED = 1e-3  # the relative residual of the normal equations from which `solve` warns
 
 
 class Encoding(eqx.Module):
-    """Inner products of images are means over the pixels, so that AᴴA is 1 on a full lattice."""
+    """The linear map A from pixels to samples: A(pixels)[j] = Σ pixels·exp(-2πi frequencies[j]·x)·area.
 
-    diagonal: eqx.AbstractVar[Float[Array, "#channels m0 m1"]]  # of AᴴwA in the Fourier basis
+    The sum runs over the pixels' centres x, and `area` is one pixel's. Axes in front of those named below
+    are a batch, and broadcast. It works in the precision of `frequencies` and `sensitivities`.
 
-    @property
-    def kinship(self) -> Kinship:
-        """Of AᴴwA and `diagonal`."""
-        return Kinship.DISTANT
+    It is a plan: what `normal` needs is worked out once, here. To differentiate or to train `frequencies`,
+    `sensitivities` or `weights`, build it from them inside the loss, and do not update its leaves.
 
-    @abc.abstractmethod
-    def forward(self, images: Images) -> Samples:
-        """A."""
+    Args:
+        frequencies: shape (N, 2) or (N, 3), in cycles per unit of x. Column i belongs to axis i.
+        shape: of the pixels. Pixel p of n is centred at (p - n // 2)·fov/n.
+        fov: the sides of the field of view: one number, or one for each axis.
+        sensitivities: shape (channels, *shape), or on any other grid over the same field of view. The
+            samples then have the shape (channels, N).
+        weights: of the samples in `normal` and `solve`: shape (N,) or (channels, N). "density" makes up for
+            the density of the pattern, so that `normal` is about 1 within the band.
+        tolerance: the error of A, `adjoint` and `normal`, relative to their rms on random input. By default
+            1e-9 in float64 and 1e-6 in float32, which rounding spoils to about 1e-7 times the number of
+            pixels along a side. Frequencies that are known to form a lattice need no NUFFT, and are exact.
 
-    @abc.abstractmethod
-    def back(self, samples: Samples) -> Images:
-        """Aᴴw."""
+    Attributes:
+        shape: of the pixels.
+        weights: as given, or as worked out.
 
-    @abc.abstractmethod
-    def normal(self, images: Images) -> Images:
-        """AᴴwA."""
-
-    def filtered(self, images: Images, factors: Float[Array, "#channels m0 m1"]) -> Images:
-        """With each mode of the basis of `diagonal` multiplied by its factor."""
-        return filtered(images, factors)
-
-
-def filtered(images: Images, factors: Float[Array, "#channels m0 m1"]) -> Images:
-    """With each Fourier mode multiplied by its factor."""
-    return jnp.fft.ifft2(rescaled(jnp.fft.fft2(images), factors))
-
-
-class OnLattice(Encoding):
-    """For whole frequencies, give or take one shift: A picks entries of an FFT, and AᴴwA is a mask."""
-
-    index: Int[Array, " n"]
-    response: Complex[Array, "1 n"]
-    weights: Float[Array, "#channels n"]
-    ramp: Complex[Array, "1 m0 m1"] | None  # the wave of the shift
-    diagonal: Float[Array, "#channels m0 m1"]
-
-    def __init__(self, pattern: Pattern, shift: Float[Array, " 2"] | None):
-        size, dtype = pattern.grid.size, pattern.fov.dtype
-        whole = jnp.round(pattern.frequencies - (0 if shift is None else shift[None]))
-        self.index = whole[:, 0].astype(int) % size[0] * size[1] + whole[:, 1].astype(int) % size[1]
-        # The FFT counts pixels from the first, and the image from the middle.
-        self.response = pattern.response * turn(whole @ jnp.array([n // 2 / n for n in size], dtype))[None]
-        self.weights = pattern.weights
-        if shift is None:
-            self.ramp = None
-        else:
-            down, across = ((jnp.arange(n, dtype=dtype) - n // 2) / n for n in size)
-            self.ramp = turn(shift[0] * down[:, None] + shift[1] * across[None, :])[None]
-        self.diagonal = _placed(self.weights * power(self.response), self.index, size)
-
-    @property
-    def kinship(self) -> Kinship:
-        return Kinship.SAME if self.ramp is None else Kinship.DISTANT
-
-    def forward(self, images: Images) -> Samples:
-        spectra = jnp.fft.fft2(self._level(images), norm="forward")
-        return spectra.reshape(len(images), -1)[:, self.index] * self.response
-
-    def back(self, samples: Samples) -> Images:
-        spectra = _placed(self.weights * self.response.conj() * samples, self.index, self.diagonal.shape[1:])
-        return self._tilt(jnp.fft.ifft2(spectra, norm="forward"))
-
-    def normal(self, images: Images) -> Images:
-        return self.filtered(images, self.diagonal)
-
-    def filtered(self, images: Images, factors: Float[Array, "#channels m0 m1"]) -> Images:
-        return self._tilt(filtered(self._level(images), factors))
-
-    def _level(self, images: Images) -> Images:
-        return images if self.ramp is None else images * self.ramp.conj()
-
-    def _tilt(self, images: Images) -> Images:
-        return images if self.ramp is None else images * self.ramp
-
-
-def _placed(values: Array, index: Int[Array, " n"], size: tuple[int, ...]) -> Array:
-    table = jnp.zeros_like(values, shape=(len(values), size[0] * size[1]))
-    return table.at[:, index].add(values).reshape(-1, *size)
-
-
-class OffLattice(Encoding):
-    """For any frequencies: A is a NUFFT, and AᴴwA a convolution.
-
-    That takes the spectrum at every half frequency: four FFTs of the image's own size, which need no padding.
-
-    A pixel that straddles the border stands for its two halves, one on each side. So the image fills just
-    the field of view, and on a lattice this is the same map as `OnLattice`.
+    >>> from jaxrecon import sampling
+    >>> A = Encoding(sampling.cartesian(4), 8)
+    >>> pixels = np.arange(64.0).reshape(8, 8)
+    >>> bool(np.allclose(A.solve(A(pixels)), pixels, atol=1e-3))
+    True
     """
 
-    pattern: Pattern
-    kernel: Float[Array, "#channels 2*m0 2*m1"]  # the spectrum of the convolution
-    diagonal: Float[Array, "#channels m0 m1"]
-    off_diagonal: Float[Array, ""]  # the share of AᴴwA's squared entries that `diagonal` lacks
+    shape: Sizes = eqx.field(static=True)
+    weights: Float[Array, "*#batch n"]
+    _operator: Operator
+    _batch: Sizes = eqx.field(static=True)  # of the maps and the weights
+    _channels: Sizes = eqx.field(static=True)  # () without maps
+    _tolerance: float = eqx.field(static=True)
 
-    def __init__(self, pattern: Pattern):
-        size, self.pattern = pattern.grid.size, pattern
-        weights = (pattern.weights * power(pattern.response)).astype(pattern.response.dtype)
-        spread = (
-            nufft2.to_grid(pattern.cycles, weights, (2 * size[0] + 1, 2 * size[1] + 1)) / np.prod(size).item()
+    def __init__(
+        self,
+        frequencies: Numbers,
+        shape: int | Sequence[int],
+        *,
+        fov: Numbers = 1.0,
+        sensitivities: Numbers | None = None,
+        weights: Numbers | Literal["density"] | None = None,
+        tolerance: float | None = None,
+    ):
+        k = as_points(frequencies)
+        self.shape, sides = as_shape(shape, k.shape[1]), per_axis("fov", fov, k.shape[1])
+        maps = None if sensitivities is None else _as_maps(sensitivities, self.shape)
+        given = _as_weights(weights, len(k))
+        _check("frequencies", k, np.isfinite, "finite")
+        _check("fov", sides, lambda v: np.isfinite(v) & (v > 0), "finite and above 0")
+
+        self._channels = () if maps is None else (maps.shape[-len(self.shape) - 1],)
+        leading = () if maps is None else maps.shape[: -len(self.shape)]
+        leading = _broadcast("weights", () if given is None else given.shape[:-1], leading, "`sensitivities`")
+        if leading[len(leading) - len(self._channels) :] != self._channels:
+            raise InputError(
+                f"`weights` are for {leading[-1]} channels, but there is one map: give one for each."
+            )
+        self._batch = leading[: len(leading) - len(self._channels)]
+
+        real = precision(k, maps)
+        self._tolerance = _as_tolerance(tolerance, real)
+        shift, on_lattice = None, False
+        if not traced((k, sides)):
+            cycles = np.asarray(k, float) * np.asarray(sides, float)
+            shift, on_lattice = lattice_shift(cycles, np.ones(len(k), bool), k.dtype)
+        self._operator, self.weights = _build(
+            k.astype(real),
+            sides.astype(real),
+            None if maps is None else maps.astype(np.result_type(real, np.complex64)),
+            None if given is None else given.astype(real),
+            shift.astype(real) if shift is not None and on_lattice and shift.any() else None,
+            self.shape,
+            bool(on_lattice),
+            self._tolerance,
         )
-        self.kernel = jnp.fft.fft2(_on_a_ring(spread)).real / 4
-        # The diagonal is the spectrum of the nearest circulant matrix (T. Chan).
-        circulant = _wrapped(spread)
-        self.diagonal = jnp.maximum(jnp.fft.fft2(circulant).real, 0)
-        self.off_diagonal = 1 - safe_divide(power(circulant).sum(), _wrapped(power(spread)).sum())
 
-    @property
-    def kinship(self) -> Kinship:
-        return Kinship.CLOSE
+    def __call__(self, pixels: Numbers) -> Complex[Array, "... n"]:
+        """The samples of `pixels`."""
+        return _forward(self, self._as_pixels("pixels", pixels))
 
-    def forward(self, images: Images) -> Samples:
-        sums = nufft2.to_points(self.pattern.cycles, self._unfolded(images))
-        return sums * self.pattern.response / images[0].size
+    def adjoint(self, samples: Numbers) -> Complex[Array, "..."]:
+        """Aᴴ samples, with no weights: vdot(A(x), y) is vdot(x, A.adjoint(y))."""
+        return _adjoint(self, self._as_samples(samples))
 
-    def back(self, samples: Samples) -> Images:
-        pattern = self.pattern
-        down, across = (n + pattern.grid.straddles(axis) for axis, n in enumerate(pattern.grid.size))
-        weighted = pattern.weights * pattern.response.conj() * samples
-        return self._folded(nufft2.to_grid(pattern.cycles, weighted, (down, across)))
+    def normal(self, pixels: Numbers) -> Complex[Array, "..."]:
+        """`adjoint(weights * A(pixels))`, by FFTs alone."""
+        return _normal(self, self._as_pixels("pixels", pixels))
 
-    def normal(self, images: Images) -> Images:
-        total = filtered(images, self.kernel[:, ::2, ::2])
-        for down, across in (0, 1), (1, 0), (1, 1):  # the half frequencies, which a ramp makes whole
-            ramp = self._ramp(0, down)[None, :, None] * self._ramp(1, across)[None, None, :]
-            total += filtered(images * ramp, self.kernel[:, down::2, across::2]) * ramp.conj()
-        return total
+    def solve(
+        self,
+        samples: Numbers,
+        near: Numbers = 0.0,
+        strength: Numbers = 0.0,
+        *,
+        steps: int = 500,
+        throw: bool = True,
+    ) -> Complex[Array, "..."]:
+        """The pixels x that minimise Σ weights·|A(x) - samples|² + strength·Σ |x - near|².
 
-    def _ramp(self, axis: int, halves: int) -> Complex[Array, " m"]:
-        """A wave of no cycles or of half a cycle, on which the two halves of a border pixel cancel."""
-        grid = self.pattern.grid
-        wave = np.exp(-1j * np.pi * halves * grid.centres(axis))
-        wave[0] *= not (halves and grid.straddles(axis))
-        return jnp.asarray(wave, self.pattern.response.dtype)
+        Of several such, it is the one nearest to `near`. Derivatives are those of the exact minimiser, so
+        their memory does not grow with `steps`. Those by the operator need that minimiser to be unique.
 
-    def _unfolded(self, images: Images) -> Images:
-        for axis in (1, 2):
-            if self.pattern.grid.straddles(axis - 1):
-                border, rest = jnp.split(images, [1], axis)
-                images = jnp.concatenate([border / 2, rest, border / 2], axis)
-        return images
+        Args:
+            samples: those of weight 0 may be NaN.
+            near: pixels, or one number.
+            strength: one number, or one for each image of the batch. It adds to `normal`, so with
+                weights="density" a strength of 1 gives `near` and the samples an equal say.
+            steps: the most to take. They stop sooner, at the operator's tolerance.
+            throw: raise on bad values, and warn if the steps run out, unless under `jit` or `vmap`.
+        """
+        y, pull = self._as_samples(samples), as_array("strength", strength)
+        start = as_array("near", near, complex_ok=True)
+        start = self._as_pixels("near", start if start.ndim else jnp.broadcast_to(start, self.shape))
+        batch = np.broadcast_shapes(y.shape[: -1 - len(self._channels)], self._batch)
+        batch = _broadcast("near", start.shape[: -len(self.shape)], batch, "`samples`")
+        _broadcast("strength", pull.shape, batch, "`samples`")
+        if throw:
+            weights = concrete(self.weights)
+            _check("samples", y, lambda v: np.isfinite(v) | (weights is None or weights == 0), "finite")
+            _check("near", start, np.isfinite, "finite")
+            _check("strength", pull, lambda v: np.isfinite(v) & (v >= 0), "finite, and not negative")
+        pixels, left = _solve(
+            self, y, start, pull.astype(self.weights.dtype), whole_number("steps", steps, 1)
+        )
+        if throw and (known := concrete(left)) is not None and known.max() > _UNSOLVED:
+            warnings.warn(
+                f"`solve` stopped with {known.max():.1g} of its residual left: raise `steps` or `strength`, or "
+                'give the Encoding weights="density".',
+                ReconstructionWarning,
+                stacklevel=2,
+            )
+        return pixels
 
-    def _folded(self, images: Images) -> Images:
-        for axis in (1, 2):
-            if self.pattern.grid.straddles(axis - 1):
-                first, rest, last = jnp.split(images, [1, images.shape[axis] - 1], axis)
-                images = jnp.concatenate([(first + last) / 2, rest], axis)
-        return images
+    def _as_pixels(self, name: str, pixels: Numbers) -> Any:
+        array = as_array(name, pixels, complex_ok=True)
+        if array.shape[-len(self.shape) :] != self.shape or 0 in array.shape:
+            raise InputError(
+                f"`{name}` has shape {array.shape}: give images whose last axes are {self.shape}."
+            )
+        _broadcast(name, array.shape[: -len(self.shape)], self._batch, "the Encoding")
+        return array.astype(np.result_type(self.weights.dtype, np.complex64))
 
-
-def _on_a_ring(table: Complex[Array, "channels d0 d1"]) -> Complex[Array, "channels 2*m0 2*m1"]:
-    """From a value for each distance -m, …, m, a circular kernel.
-
-    Only the halves of a border pixel are m apart. They are equal and get averaged, so ±m may share a place.
-    """
-    for axis in (1, 2):
-        n = table.shape[axis] // 2
-        lowest, before, after, highest = jnp.split(table, [1, n, 2 * n], axis)
-        table = jnp.concatenate([after, (highest + lowest) / 2, before], axis)
-    return table
-
-
-def _wrapped(table: Inexact[Array, "channels d0 d1"]) -> Inexact[Array, "channels m0 m1"]:
-    """From a value for each distance -m, …, m, the mean over the pairs of pixels at each distance mod m."""
-    for axis in (1, 2):
-        n = table.shape[axis] // 2
-        share = jnp.expand_dims(jnp.arange(n, dtype=table.real.dtype) / n, (0, 3 - axis))
-        before, after, _ = jnp.split(table, [n, 2 * n], axis)
-        table = share * before + (1 - share) * after
-    return table
-
-
-class ThroughCoils(Encoding):
-    """One image, seen by each channel through its sensitivity. What none of them sees is held at 0."""
-
-    inner: Encoding
-    maps: Images
-    blind: Float[Array, "1 m0 m1"]
-    diagonal: Float[Array, "1 m0 m1"]
-
-    def __init__(self, inner: Encoding, maps: Images):
-        """The maps' squares must add up to 1, on average."""
-        self.inner, self.maps = inner, maps
-        self.blind = jnp.exp(-power(maps).sum(axis=0, keepdims=True) / _BLIND**2)
-        spread = jnp.fft.fft2(power(jnp.fft.fft2(maps, norm="forward"))).conj()
-        blurred = jnp.fft.ifft2(jnp.fft.fft2(inner.diagonal) * spread).real.sum(axis=0, keepdims=True)
-        self.diagonal = jnp.maximum(blurred, 0) + self.blind.mean()
-
-    def forward(self, images: Images) -> Samples:
-        return self.inner.forward(self.maps * images)
-
-    def back(self, samples: Samples) -> Images:
-        return self._combined(self.inner.back(samples))
-
-    def normal(self, images: Images) -> Images:
-        return self._combined(self.inner.normal(self.maps * images)) + self.blind * images
-
-    def filtered(self, images: Images, factors: Float[Array, "#channels m0 m1"]) -> Images:
-        return self.inner.filtered(images, factors)
-
-    def _combined(self, images: Images) -> Images:
-        return (self.maps.conj() * images).sum(axis=0, keepdims=True)
+    def _as_samples(self, samples: Numbers) -> Any:
+        array = as_samples(samples, self.weights.shape[-1])
+        if self._channels and array.shape[-2:-1] != self._channels:
+            raise InputError(
+                f"`samples` has shape {array.shape}: give a row for each of the {self._channels[0]} channels."
+            )
+        _broadcast("samples", array.shape[: -1 - len(self._channels)], self._batch, "the Encoding")
+        return array.astype(np.result_type(self.weights.dtype, np.complex64))
 
 
-class OfReal(Encoding):
-    """For real images, where each sample also tells of its mirror image. Not for a shifted lattice."""
-
-    inner: Encoding
-    diagonal: Float[Array, "#channels m0 m1"]
-
-    def __init__(self, inner: Encoding):
-        self.inner = inner
-        self.diagonal = (inner.diagonal + jnp.roll(inner.diagonal[:, ::-1, ::-1], (1, 1), (1, 2))) / 2
-
-    @property
-    def kinship(self) -> Kinship:
-        return self.inner.kinship
-
-    def forward(self, images: Images) -> Samples:
-        return self.inner.forward(images)
-
-    def back(self, samples: Samples) -> Images:
-        return _real_part(self.inner.back(samples))
-
-    def normal(self, images: Images) -> Images:
-        return _real_part(self.inner.normal(_real_part(images)))
+def _as_maps(sensitivities: Numbers, shape: Sizes) -> Any:
+    maps = as_array("sensitivities", sensitivities, complex_ok=True)
+    # On another grid, channels that come last would pass for an axis of the image.
+    channels_last = maps.shape[-len(shape) :] != shape and maps.shape[-len(shape) - 1 : -1] == shape
+    if maps.ndim <= len(shape) or 0 in maps.shape or channels_last:
+        raise InputError(
+            f"`sensitivities` has shape {maps.shape}: give (channels, {', '.join(map(str, shape))}). BART has "
+            "the channels last."
+        )
+    _check("sensitivities", maps, np.isfinite, "finite")
+    return maps
 
 
-def _real_part(images: Images) -> Images:
-    return images.real.astype(images.dtype)
+def _as_weights(weights: Any, count: int) -> Any:
+    """None stands for the density's."""
+    if isinstance(weights, str):
+        if weights != "density":
+            raise InputError(f'`weights` is {weights!r}: give "density", or a number for each frequency.')
+        return None
+    array = np.ones(count) if weights is None else as_array("weights", weights)
+    if array.shape[-1:] != (count,) or 0 in array.shape:
+        raise InputError(f"`weights` has shape {array.shape}: give one for each of the {count} frequencies.")
+    _check("weights", array, lambda v: np.isfinite(v) & (v >= 0), "finite, and not negative")
+    return array
+
+
+def _as_tolerance(tolerance: Any, real: np.dtype) -> float:
+    if tolerance is None:
+        return usual_tolerance(real)
+    if not isinstance(tolerance, float | np.floating) or not _TOLERANCES[real] <= tolerance <= _COARSEST:
+        raise InputError(
+            f"`tolerance` is {tolerance!r}: in {real}, give a constant from {_TOLERANCES[real]} to {_COARSEST}."
+        )
+    return float(tolerance)
+
+
+def _check(name: str, array: Any, is_good: Callable[[np.ndarray], Any], demand: str) -> None:
+    """Raise if the values are known, and one is bad."""
+    known = concrete(array)
+    if known is not None and not (good := is_good(known)).all():
+        entry = first_entry(name, known, ~good) if known.ndim else f"{name} is {known}. "
+        raise InputError(f"{entry}`{name}` must be {demand}.")
+
+
+def _broadcast(name: str, batch: Sizes, other: Sizes, owner: str) -> Sizes:
+    try:
+        return np.broadcast_shapes(batch, other)
+    except ValueError:
+        raise InputError(
+            f"`{name}` has {batch} in front, and {owner} {other}: give one batch for both."
+        ) from None
+
+
+def _compiled(*static: str) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
+    """`jit`, with batches that broadcast whatever rule the caller has set."""
+
+    def decorate(function: Callable[_P, _T]) -> Callable[_P, _T]:
+        @functools.wraps(function)
+        def broadcasting(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+            with jax.numpy_rank_promotion("allow"):
+                return function(*args, **kwargs)
+
+        return jax.jit(pinned(broadcasting), static_argnames=static)  # pyright: ignore[reportReturnType]
+
+    return decorate
+
+
+@_compiled("shape", "on_lattice", "tolerance")
+def _build(
+    frequencies: Float[Array, "n d"],
+    fov: Float[Array, " d"],
+    maps: Complex[Array, "..."] | None,
+    weights: Float[Array, "*#batch n"] | None,
+    shift: Float[Array, " d"] | None,
+    shape: Sizes,
+    on_lattice: bool,
+    tolerance: float,
+) -> tuple[Operator, Float[Array, "*#batch n"]]:
+    cycles, area = frequencies * fov, fov.prod() / math.prod(shape)
+    weights = even_areas(cycles, shape) / (area * fov.prod()) if weights is None else weights
+    response = jnp.full((1, len(cycles)), area + 0j)
+    per_channel = weights[..., None, :] if maps is None else jnp.atleast_2d(weights)
+    operator: Operator
+    if on_lattice:
+        operator = OnLattice(cycles if shift is None else cycles - shift, shape, response, per_channel)
+        operator = operator if shift is None else Shifted(operator, shift, shape)
+    else:
+        spans = tuple(Span.plain(n, cycles.dtype) for n in shape)
+        operator = OffLattice(cycles, spans, response, per_channel, tolerance)
+    if maps is not None:
+        on_pixels = maps if maps.shape[-len(shape) :] == shape else resampled(maps, Grid.plain(shape))
+        operator = ThroughCoils(operator, on_pixels)
+    return operator, weights
+
+
+# The operators' images and samples all have an axis of channels, and the caller's only where it is needed.
+
+
+@_compiled()
+def _forward(encoding: Encoding, pixels: Array) -> Array:
+    samples = encoding._operator.forward(jnp.expand_dims(pixels, -len(encoding.shape) - 1))
+    return samples if encoding._channels else samples.squeeze(-2)
+
+
+@_compiled()
+def _adjoint(encoding: Encoding, samples: Array) -> Array:
+    images = encoding._operator.adjoint(samples if encoding._channels else samples[..., None, :])
+    return images.squeeze(-len(encoding.shape) - 1)
+
+
+@_compiled()
+def _normal(encoding: Encoding, pixels: Array) -> Array:
+    axis = -len(encoding.shape) - 1
+    return encoding._operator.normal(jnp.expand_dims(pixels, axis)).squeeze(axis)
+
+
+@_compiled("steps")
+def _solve(
+    encoding: Encoding, samples: Array, near: Array, strength: Array, steps: int
+) -> tuple[Array, Array]:
+    """The pixels, and the relative residual. It solves for the change from `near`."""
+    dimensions, weights = len(encoding.shape), encoding.weights
+    samples = jnp.where((weights > 0) | jnp.isfinite(samples), samples, 0)
+    right = _adjoint(encoding, weights * (samples - _forward(encoding, near)))
+    strength = strength.reshape(*strength.shape, *[1] * dimensions)
+    change, left = solve_implicitly(
+        lambda pixels: _normal(encoding, pixels) + rescaled(pixels, strength),
+        jnp.broadcast_to(right, np.broadcast_shapes(right.shape, strength.shape)),
+        dimensions,
+        encoding._tolerance,
+        steps,
+    )
+    return near + change, left

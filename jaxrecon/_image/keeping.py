@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._base.numerics import power, safe_divide
-from .encoding import Images
-from .plain import least_squares
+from .operators.base import Images
+from .pattern import RIM
+from .priors.base import Prior
 from .scan import Scan
-from .solver import Prior, solve
+from .solving.plain import least_squares
+from .solving.rounds import solve
 
 _STEPS = 6  # one is exact on a lattice. Elsewhere, more would reach for what the samples barely determine
-_CENTRE, _RIM = 0.1499, 0.7999  # depths in the band. A lattice may have a row at a round one
+_CENTRE = 0.1499  # a depth in the band. A lattice may have a row at a round one
 _UNUSUAL = 4.0  # times the power that is expected there
 _DAMPING = 0.1  # off a lattice, where samples that disagree would pile up at the border
 
@@ -22,18 +24,18 @@ class Prepared(NamedTuple):
     """A scan as the prior is to see it, and the way back."""
 
     scan: Scan
-    offset: Complex[Array, "channels 1 1"]
-    scale: Float[Array, "#channels 1 1"]
+    offset: Complex[Array, "channels *ones"]
+    scale: Float[Array, "#channels *ones"]
 
     @classmethod
     def of(cls, scan: Scan) -> "Prepared":
         """Without its offset, and with any channel that is far noisier than the others turned down."""
         varying, offset = scan.levelled()
         if scan.scanner.combines or len(scan.samples) == 1:
-            return cls(varying, offset, varying.size.reshape(1, 1, 1))
+            return cls(varying, offset, scan.per_image(varying.size))
         excess = _excess_noise(varying)
         even = Scan(scan.scanner, varying.samples / excess)
-        return cls(even, offset, (varying.size * even.size * excess)[..., None])
+        return cls(even, offset, scan.per_image(varying.size * even.size * excess))
 
 
 def _excess_noise(scan: Scan) -> Float[Array, "channels 1"]:
@@ -44,7 +46,7 @@ def _excess_noise(scan: Scan) -> Float[Array, "channels 1"]:
     powers = scan.pattern.weights * power(scan.samples)
     rim, centre = (
         powers @ among.astype(powers.dtype)
-        for among in (scan.pattern.depth > _RIM, scan.pattern.depth < _CENTRE)
+        for among in (scan.pattern.depth > RIM, scan.pattern.depth < _CENTRE)
     )
     usual = jnp.argsort(rim)[(len(rim) - 1) // 2]
     expected = rim[usual] * jnp.maximum(safe_divide(centre, centre[usual]), 1)
@@ -58,5 +60,5 @@ def keeping_samples(scan: Scan, prior: Prior, rounds: int, denoise: Float[Array,
     # No real image can explain an imaginary part, so the steps would blow up one that rounding has left.
     shortfall = smooth.shortfall.real + 0j if scan.scanner.real else smooth.shortfall
     system = dataclasses.replace(varying.system, right=shortfall)
-    lost = least_squares(system, steps=_STEPS, damping=_DAMPING * scan.scanner.looseness)
+    lost = least_squares(system, steps=_STEPS, damping=_DAMPING * scan.scanner.off_lattice)
     return offset + scale * (smooth.images + (1 - denoise) * lost)

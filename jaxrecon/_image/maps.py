@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._base.numerics import phase_of, power, principal_mix
-from .encoding import Images
 from .grid import Grid
+from .operators.base import Images
 
-Maps = Complex[Array, "channels s0 s1"]
+Maps = Complex[Array, "channels *own_size"]
 _JUMP = 0.2  # the cosine of a step of the phase. Around a pole, one of four is at least a right angle
 _STRONG = 0.01  # of the maps' typical power, below which their phase means little
 
@@ -21,7 +21,7 @@ def typical_gain(maps: Images) -> Float[Array, ""]:
     return peak * jnp.sqrt((powers**2).sum() / powers.sum())
 
 
-def rough_phase(maps: Maps) -> Complex[Array, "1 s0 s1"]:
+def rough_phase(maps: Maps) -> Complex[Array, "1 *own_size"]:
     """A phase that all maps share and that jumps; 1 if there is none.
 
     Only the product of the maps and the image is measured, so estimated maps take their phase from one coil,
@@ -39,18 +39,20 @@ def rough_phase(maps: Maps) -> Complex[Array, "1 s0 s1"]:
 
 
 def _links(maps: Maps) -> Complex[Array, "channels pairs"]:
-    """Each value times the conjugate of the next, along both axes."""
-    pairs = maps[:, 1:] * maps[:, :-1].conj(), maps[:, :, 1:] * maps[:, :, :-1].conj()
+    """Each value times the conjugate of the next, along every axis."""
+    lines = [jnp.moveaxis(maps, axis, 1) for axis in range(1, maps.ndim)]
+    pairs = [line[:, 1:] * line[:, :-1].conj() for line in lines]
     return jnp.concatenate([pair.reshape(len(maps), -1) for pair in pairs], axis=1)
 
 
 def resampled(maps: Maps, grid: Grid) -> Images:
     """At the working pixels. The maps' own pixels are centred as those of any image are."""
-    for axis in (1, 2):
+    for axis in range(-len(grid.shape), 0):
         count = maps.shape[axis]
-        index, weights = _cubic(grid.centres(axis - 1) * count + count // 2, count)
+        index, weights = _cubic(grid.centres(axis) * count + count // 2, count)
         near = jnp.moveaxis(maps, axis, -1)[..., index]
-        maps = jnp.moveaxis((near * weights[None, None].astype(maps.real.dtype)).sum(axis=-1), -1, axis)
+        weights = jnp.broadcast_to(weights.astype(maps.real.dtype), near.shape)
+        maps = jnp.moveaxis((near * weights).sum(axis=-1), -1, axis)
     return maps
 
 

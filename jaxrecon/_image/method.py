@@ -4,12 +4,12 @@ import abc
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._base.errors import InputError
 from .._base.method import Method, check_is_method
 from .._base.settings import settings
-from .encoding import Images
+from .operators.base import Images
 from .scan import Scan
 
 
@@ -20,6 +20,7 @@ class Picture(NamedTuple):
     undimmed: bool = False  # the values of coarser pixels are to be `undimmed_means`, and not linear ones
     chosen: Method | None = None  # by a method that chooses its settings
     noise: Float[Array, ""] | None = None  # that it worked with, in the caller's units
+    status: Int[Array, ""] | int = 0
 
 
 class ImageMethod(Method, listed=False):

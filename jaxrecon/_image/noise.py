@@ -5,6 +5,7 @@ is taken away first, since an uneven pattern would spread its edges over the qui
 everywhere too is told from noise by its spectrum, which falls.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,15 +14,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._base.numerics import power, safe_divide, safe_sqrt
-from .encoding import Samples
-from .prior import blurred, structure
+from .operators.base import Samples
+from .priors.differences import blurred, gradient
+from .priors.edges import EdgePrior
+from .priors.tensor import structure
 from .scan import Scan
-from .solver import Prior, solve
+from .solving.rounds import solve
 
-Powers = Float[Array, "1 m0 m1"]
+Powers = Float[Array, "1 *size"]
 
 # So strong and so blunt that it follows no noise. Sizes are in units of the noise, as `against_noise` says.
-_PILOT = Prior(strength=4.0, contrast=1.5, exponent=1.0, blur=0.1, reach=2.0, tolerance=1.0)
+_PILOT = EdgePrior(strength=4.0, contrast=1.5, exponent=1.0, blur=0.1, reach=2.0, tolerance=1.0)
 _ROUNDS, _MOST_PASSES = 5, 8
 _SETTLED = 0.6  # a pass that leaves more than this of the last one's power is the last
 _FINE = 0.3  # the depth in the band from which detail counts as fine
@@ -67,7 +70,7 @@ def quiet_parts(scan: Scan) -> Quiet:
         pilot = solve(scan.system, prior, _ROUNDS)
         left = scan.misfit(pilot.images)
         # Where the pilot gives way to edges it leaves little, but not because the image is quiet.
-        calm = 1 / (1 + structure(pilot.detail(pixel)).trace / prior.contrast**2)
+        calm = 1 / (1 + structure(gradient(pilot.images, pixel) - pilot.memory).trace / prior.contrast**2)
         detail = safe_divide(_fine_detail(scan, left), blurred(calm + 0j, _PATCH, pixel).real ** 2)
         level, number = _quiet_level(scan, detail), old.number + 1
         return _Pass(left, detail, level, (level < _SETTLED * old.level) & (number < _MOST_PASSES), number)
@@ -86,9 +89,9 @@ def noise_of_pixels(scan: Scan, noise: Float[Array, ""]) -> Float[Array, ""]:
     return jnp.maximum(noise * jnp.sqrt(per_mode * modes / pattern.unit_weight), _LEAST)
 
 
-def against_noise(prior: Prior, noise: Float[Array, ""]) -> Prior:
+def against_noise(prior: EdgePrior, noise: Float[Array, ""]) -> EdgePrior:
     """From a prior whose contrast counts in the noise of the pixels, to one in the image's rms."""
-    return prior._replace(contrast=prior.contrast * noise)
+    return dataclasses.replace(prior, contrast=prior.contrast * noise)
 
 
 def white_noise(scan: Scan) -> Samples:
@@ -116,7 +119,7 @@ def _fine_detail(scan: Scan, samples: Samples, start: float = _FINE, stop: float
     """The local power between two depths of the band. The window ends softly, so that edges do not ring."""
     pattern = scan.pattern
     window = jnp.sin(np.pi * jnp.clip((pattern.depth - start) / (stop - start), 0, 1)) ** 2
-    detail = power(scan.scanner.encoding.back(samples * window[None])).sum(axis=0, keepdims=True)
+    detail = power(scan.scanner.gridded(samples * window[None])).sum(axis=0, keepdims=True)
     return blurred(detail + 0j, _PATCH, pattern.pixel).real
 
 
@@ -127,5 +130,5 @@ def _quiet_level(scan: Scan, powers: Powers) -> Float[Array, ""]:
     return ranked[(_QUIET * seen.sum(dtype=powers.dtype)).astype(int)]
 
 
-def _seen(scan: Scan) -> Bool[Array, "1 #m0 #m1"]:
-    return scan.scanner.blind < 0.5
+def _seen(scan: Scan) -> Bool[Array, "..."]:
+    return jnp.array(True) if scan.scanner.blind is None else scan.scanner.blind < 0.5

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._base.axes import outer
 from .._base.numerics import power, safe_divide
-from .prior import blurred
+from .priors.differences import blurred
 
-Pixels = Inexact[Array, "n0 n1"]
-Mask = Bool[Array, "n0 n1"]
-_AROUND = list(itertools.product((-1, 0, 1), repeat=2))
+Pixels = Inexact[Array, "*shape"]
+Mask = Bool[Array, "*shape"]
 _HOT = 10.0  # times its neighbours' spread, by which a lone pixel stands out. Noise reaches about 8
 _FILLING = 16.0, 4.0, 1.0  # pixels: the σ of the means that fill a hole, from far to near
 _FAR = 1e-3  # the weight of the mean before, which decides only where the next has nothing in reach
@@ -21,16 +21,21 @@ _EMPTY = (
 _OCTAVES = 1 / 16, 1 / 8, 1 / 4, 1 / 2  # of the band, in which an edge has a level gradient
 _TOP = 0.75  # of the band
 _WRAP = 0.9  # of the image's range. A band-limited edge jumps by at most 0.8 of it between two pixels
-_WRAPS = 0.25  # such jumps to each pixel along a side, which make a line and no lone pixel
+_WRAPS = 0.25  # such jumps to each pixel of a cut through the image, which is more than lone pixels make
 
 
 def hot_pixels(pixels: Pixels) -> Mask:
     """Those that stand out alone, or in pairs. A scan would have spread them over their neighbours."""
-    around = jnp.stack([jnp.roll(pixels, shift, (0, 1)) for shift in _AROUND if any(shift)])
+    around = _neighbours(pixels)
     usual = jnp.median(around.real, axis=0)
     usual = usual + 1j * jnp.median(around.imag, axis=0) if jnp.iscomplexobj(pixels) else usual
     spread = jnp.sort(abs(around - usual[None]), axis=0)[-2]
     return abs(pixels - usual) > _HOT * spread + pixels.std()
+
+
+def _neighbours(pixels: Pixels) -> Inexact[Array, "neighbours *shape"]:
+    shifts = [shift for shift in itertools.product((-1, 0, 1), repeat=pixels.ndim) if any(shift)]
+    return jnp.stack([jnp.roll(pixels, shift, range(pixels.ndim)) for shift in shifts])
 
 
 def filled(pixels: Pixels, holes: Mask) -> Pixels:
@@ -40,7 +45,7 @@ def filled(pixels: Pixels, holes: Mask) -> Pixels:
     parts = jnp.stack([jnp.where(holes, 0, pixels - offset), known]) + 0j
     guess = jnp.zeros_like(parts[0])
     for width in _FILLING:
-        total, weight = blurred(parts, width, jnp.ones(2, known.dtype))
+        total, weight = blurred(parts, width, jnp.ones(pixels.ndim, known.dtype))
         guess = (total + _FAR * guess) / (weight.real + _FAR)
     return jnp.where(holes, offset + (guess if jnp.iscomplexobj(pixels) else guess.real), pixels)
 
@@ -53,9 +58,9 @@ def merged_frequencies(means: Pixels, pixels: Pixels) -> Pixels:
     about as much as the prior errs, so the two have an equal say.
     """
     cycles = [np.fft.fftfreq(n) for n in pixels.shape]
-    highest = np.logical_or.outer(*(abs(k) == 0.5 for k in cycles))
-    gain = np.outer(*(np.sinc(k) * np.where(abs(k) == 0.5, 2, 1) for k in cycles)).astype(pixels.dtype)
-    return jnp.fft.ifft2(highest * (gain * jnp.fft.fft2(pixels) - jnp.fft.fft2(means))).real / 2
+    highest = outer(jnp.logical_or, [abs(k) == 0.5 for k in cycles])
+    gain = outer(jnp.multiply, [(np.sinc(k) * (1 + (abs(k) == 0.5))).astype(pixels.dtype) for k in cycles])
+    return jnp.fft.ifftn(highest * (gain * jnp.fft.fftn(pixels) - jnp.fft.fftn(means))).real / 2
 
 
 def lowest_means(pixels: Pixels) -> Pixels:
@@ -64,18 +69,18 @@ def lowest_means(pixels: Pixels) -> Pixels:
     It is half of the darkest pixel around. Where that is not above 0, it is the image's least value, or 0.
     """
     pixels = jnp.where(jnp.isfinite(pixels), pixels, 0)
-    darkest = jnp.stack([jnp.roll(pixels, shift, (0, 1)) for shift in _AROUND]).min(axis=0)
+    darkest = jnp.minimum(pixels, _neighbours(pixels).min(axis=0))
     return jnp.where(darkest > 0, darkest / 2, pixels.min(initial=0))
 
 
-def resized(pixels: Pixels, shape: tuple[int, ...]) -> Inexact[Array, "m0 m1"]:
+def resized(pixels: Pixels, shape: tuple[int, ...]) -> Inexact[Array, "*other"]:
     """The means of the staircase that the pixels draw, over other pixels."""
     if pixels.shape == shape:
         return pixels
-    down, across = (
-        _overlaps(*sizes).astype(pixels.real.dtype) for sizes in zip(shape, pixels.shape, strict=True)
-    )
-    return jnp.matmul(down, pixels) @ across.T
+    for axis, (new, old) in enumerate(zip(shape, pixels.shape, strict=True)):
+        shares = _overlaps(new, old).astype(pixels.real.dtype)
+        pixels = jnp.moveaxis(jnp.tensordot(shares, pixels, (1, axis)), 0, axis)
+    return pixels
 
 
 def _overlaps(new: int, old: int) -> Float[np.ndarray, "new old"]:
@@ -87,10 +92,13 @@ def _overlaps(new: int, old: int) -> Float[np.ndarray, "new old"]:
 
 
 def is_interpolated(pixels: Pixels) -> Bool[Array, ""]:
-    """Whether the spectrum ends before the pixels' own band does, along either axis."""
+    """Whether the spectrum ends before the pixels' own band does, along any axis."""
     pixels = safe_divide(pixels, abs(pixels).max())
-    spectrum = power(jnp.fft.fft2(pixels - pixels.mean()))
-    return _ends_early(spectrum.sum(axis=1)) | _ends_early(spectrum.sum(axis=0))
+    spectrum = power(jnp.fft.fftn(pixels - pixels.mean()))
+    lines = (
+        jnp.moveaxis(spectrum, axis, 0).reshape(n, -1).sum(axis=1) for axis, n in enumerate(pixels.shape)
+    )
+    return jnp.stack([_ends_early(line) for line in lines]).any()
 
 
 def _ends_early(spectrum: Float[Array, " n"]) -> Bool[Array, ""]:
@@ -109,6 +117,6 @@ def is_wrapped(pixels: Pixels) -> Bool[Array, ""]:
     """Whether it jumps as a phase does. A mask may jump as far, but between the very ends of its range."""
     if jnp.iscomplexobj(pixels):
         return jnp.array(False)
-    steps = jnp.stack([abs(pixels - jnp.roll(pixels, 1, axis)) for axis in (0, 1)])
+    steps = jnp.stack([abs(pixels - jnp.roll(pixels, 1, axis)) for axis in range(pixels.ndim)])
     whole = jnp.ptp(pixels)
-    return ((steps > _WRAP * whole) & (steps < whole)).sum() > _WRAPS * min(pixels.shape)
+    return ((steps > _WRAP * whole) & (steps < whole)).sum() > _WRAPS * pixels.size / max(pixels.shape)

@@ -42,7 +42,8 @@ class Auto(SignalAuto, ImageMethod):
         stated = None if self.noise is None else safe_divide(jnp.asarray(self.noise, size.dtype), size)
         prior, noise = choose(scan, stated, self.denoise)
         chosen = EdgeAdaptive.of(prior, self.denoise)
-        return chosen.picture(scan)._replace(chosen=chosen, noise=noise * size)
+        status = flag(Status.BEYOND_GRID, ~scan.pattern.grid.suits_trials(scan.pattern.cells))
+        return chosen.picture(scan)._replace(chosen=chosen, noise=noise * size, status=status)
 
     def validity(self) -> Int[Array, ""]:
         noise = jnp.asarray(0 if self.noise is None else self.noise)

@@ -2,8 +2,8 @@
 
 from .._base.settings import counts
 from .._image.method import ImageMethod, Picture
-from .._image.plain import least_squares
 from .._image.scan import Scan
+from .._image.solving.plain import least_squares
 from .._signal.methods.frame import SignalFrame
 
 

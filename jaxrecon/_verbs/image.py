@@ -21,12 +21,14 @@ from .._base.status import Status, flag, report
 from .._base.tracing import pinned
 from .._image.arguments import ImageArguments, gather_image, image_culprits
 from .._image.artefacts import artefacts
+from .._image.border import fitted_to_object
 from .._image.diagnosis import MESSAGES, edge_map, misfit_doubts, pattern_doubts
 from .._image.grid import Grid
 from .._image.means import undimmed_means
 from .._image.method import ImageMethod, image_method
 from .._image.pattern import Pattern
-from .._image.scan import Scan, Scanner
+from .._image.scan import Scan
+from .._image.scanner import Scanner
 from .._methods.auto import Auto
 
 _WORKING_IMAGES = 64  # about how many the solver holds at once, in real numbers
@@ -40,7 +42,7 @@ class Image(eqx.Module):
     Attributes:
         values: the mean of the image over each pixel. NaN where `status` holds an error.
         magnitude: the root of the sum of squares over the channels. A phase that winds does not dim it.
-        x: the centres of the pixels, along each of the two axes.
+        x: the centres of the pixels, along each axis.
         edges: from 0 where the image is smooth to 1 on an edge.
         method: the one given or, for `Auto`, the `EdgeAdaptive` that it chose, with the batch's shape in
             front of each setting.
@@ -49,10 +51,10 @@ class Image(eqx.Module):
         status: `Status` bits; 0 if all is well.
     """
 
-    values: Inexact[Array, "... n0 n1"]
-    magnitude: Float[Array, "*batch n0 n1"]
-    x: tuple[Float[Array, " n0"], Float[Array, " n1"]]
-    edges: Float[Array, "*batch n0 n1"]
+    values: Inexact[Array, "..."]
+    magnitude: Float[Array, "..."]
+    x: tuple[Float[Array, " _"], ...]
+    edges: Float[Array, "..."]
     method: Method
     noise: Float[Array, "*batch"] | None
     residual: Float[Array, "*batch"]
@@ -69,26 +71,29 @@ def reconstruct_image(
     real: bool = False,
     weights: Numbers | None = None,
     sensitivities: Numbers | None = None,
+    band: Numbers | None = None,
     throw: bool = True,
 ) -> Image:
-    """Recover an image f from samples[..., j] = ∬ f(x) exp(-2πi frequencies[j]·x) dx, with no ringing.
+    """Recover an image or a volume f from samples[..., j] = ∫ f(x) exp(-2πi frequencies[j]·x) dx.
 
     It works in the highest precision of frequencies and samples that JAX allows.
 
     Args:
-        frequencies: shape (N, 2), in cycles per unit of x, in any order and pattern. Column i belongs to
-            axis i of the image.
+        frequencies: shape (N, 2) or (N, 3), in cycles per unit of x, in any order and pattern. Column i
+            belongs to axis i of the image.
         samples: shape (N,), or (..., channels, N). Channels, such as coils, share their edges.
-        shape: of the image. Pixel p of n is centred at (p - n // 2)·fov/n. By default twice the band, which
-            is not known if `frequencies` or `fov` is an argument of `jit` or `vmap`.
-        fov: the sides of the rectangle around 0 on which f lives: one number or two.
+        shape: of the image. Pixel p of n is centred at (p - n // 2)·fov/n. By default twice the band.
+        fov: the sides of the box around 0 on which f lives: one number, or one for each axis.
         method: `Auto()`, the default, which keeps the samples and supplies only what was not measured;
             `Auto(denoise=1)`; `EdgeAdaptive(...)`; or `Frame()`, plain least squares.
         real: f is real. The values then are too, and half of the spectrum is enough.
         weights: inverse variances, of shape (N,) or that of `samples`. 0 drops a sample. The density of the
             pattern is made up for in any case.
-        sensitivities: shape (channels, m0, m1), on any grid over the same rectangle. The channels then give
-            one image.
+        sensitivities: shape (channels, *size), on any grid over the same box. The channels then give one
+            image.
+        band: the largest |frequency|: one number, or one for each axis. Give it if `frequencies` are an
+            argument of `jit` or `vmap`, which hides them. Otherwise the working grid is then a guess, and
+            `status` has `BEYOND_GRID` if they call for another.
         throw: raise on an error in `status`, and warn on its other bits, unless under `jit` or `vmap`.
 
     >>> from jaxrecon import examples, sampling
@@ -98,7 +103,7 @@ def reconstruct_image(
     """
     method = image_method(Auto() if method is None else method)
     arguments, grid, on_lattice, channel_axis = gather_image(
-        frequencies, samples, shape, fov, weights, sensitivities
+        frequencies, samples, shape, fov, weights, sensitivities, band
     )
     dtype = jnp.result_type(arguments.fov)
     cast = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, method)
@@ -137,7 +142,7 @@ def _run(
 
     def one(item: tuple[Array, Array]) -> Image:
         scanner, doubts = shared or set_up(item[1])
-        return _image(Scan(scanner, item[0]), method, doubts, channel_axis)
+        return _image(Scan(fitted_to_object(scanner, item[0]), item[0]), method, doubts, channel_axis)
 
     width = _WORKING_IMAGES * samples.shape[-2] * math.prod(grid.size)
     image = each(one, (samples, None if shared else weights), arguments.batch, width)
@@ -146,12 +151,13 @@ def _run(
 
 def _image(scan: Scan, method: ImageMethod, doubts: Int[Array, ""], channel_axis: bool) -> Image:
     """As yet without its axes, which a batch shares."""
-    images, undimmed, chosen, noise = method.picture(scan)
+    images, undimmed, chosen, noise, own_status = method.picture(scan)
     pattern, misfit, real = scan.pattern, scan.misfit(images), scan.scanner.real
     linear = pattern.grid.blocks(images).mean(axis=-1)
     pixels = linear.real if real else undimmed_means(images, pattern)
     values = scan.unit * scan.scanner.phase * (pixels if undimmed or real else linear)
-    status = scan.status | method.validity() | doubts | misfit_doubts(scan, misfit) | artefacts(scan, images)
+    status = scan.status | method.validity() | own_status | doubts
+    status |= misfit_doubts(scan, misfit) | artefacts(scan, images)
     failed = status & Status.ERROR.value != 0
     status |= flag(Status.DIVERGED, ~failed & ~jnp.isfinite(values).all())
     spoiled = jnp.where(failed, jnp.nan, 1).astype(scan.size.dtype)

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -30,7 +31,8 @@ from .._methods.auto import Auto
 from .._methods.frame import Frame
 from .image import Image, reconstruct_image
 
-Slices = Inexact[Array, "*batch n0 n1"]
+Slices = Inexact[Array, "..."]
+"""A batch of slices, or of volumes."""
 MESSAGES = diagnosis.MESSAGES | {
     Status.SPIKE: (
         "Stripes of one frequency cross the image, and were kept: if a spike drew them, mend the raw data."
@@ -57,7 +59,7 @@ def unring(
 
     Args:
         pixels: real or complex, on the matrix that was acquired: not zero-filled or interpolated.
-        axes: the two that ring. The others are a batch.
+        axes: the two that ring, or the three of a volume that was encoded along all of them. The others are a batch.
         denoise: 0 keeps all that was measured, noise too, and 1 aims at the least error.
         throw: warn of doubtful input, unless under `jit` or `vmap`.
 
@@ -68,51 +70,55 @@ def unring(
     [1.1, 1.0]
     """
     array, method = as_array("pixels", pixels, complex_ok=True), Auto(denoise=denoise)
-    plane = _plane(axes, array.shape)
+    plane = _ringing_axes(axes, array.shape)
+    count, last = len(plane), tuple(range(-len(plane), 0))
     exact = not jnp.issubdtype(array.dtype, jnp.inexact)
     slices = jnp.moveaxis(
         jnp.asarray(array.astype(np.float32 if exact else jnp.promote_types(array.dtype, np.float32))),
         plane,
-        (-2, -1),
+        last,
     )
-    stack = slices.reshape(-1, *slices.shape[-2:])
-    strongest = stack[jnp.where(jnp.isfinite(stack), abs(stack), 0).sum(axis=(1, 2)).argmax()]
-    first = unring_slices(strongest, method)
-    image = first if len(stack) == 1 else unring_slices(slices, first.method)
+    stack = slices.reshape(-1, *slices.shape[-count:])
+    strongest = stack[jnp.where(jnp.isfinite(stack), abs(stack), 0).sum(axis=last).argmax()]
+    first = unring_slices(strongest, count, method)
+    image = first if len(stack) == 1 else unring_slices(slices, count, first.method)
     if throw:
         report(
             image.status | file_doubts(strongest) | first.status & Status.ERROR.value,
             None,
             MESSAGES,
-            "slices",
+            "slices" if count == 2 else "volumes",
         )
-    return jnp.moveaxis(image.values.reshape(slices.shape), (-2, -1), plane)
+    return jnp.moveaxis(image.values.reshape(slices.shape), last, plane)
 
 
-def _plane(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+def _ringing_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
     given = np.asarray(axes)
-    if given.shape != (2,) or given.dtype.kind not in "iu":
-        raise InputError(f"`axes` is {axes!r}: give the two axes of a slice, such as (0, 1).")
-    if not ((-len(shape) <= given) & (given < len(shape))).all() or len(set(given % len(shape))) < 2:
-        raise InputError(f"`axes` is {axes!r}, and `pixels` has shape {shape}: give two of its axes.")
+    if given.shape not in ((2,), (3,)) or given.dtype.kind not in "iu":
+        raise InputError(f"`axes` is {axes!r}: give the two axes of a slice, such as (0, 1), or three.")
+    if not ((-len(shape) <= given) & (given < len(shape))).all() or len(set(given % len(shape))) < len(given):
+        raise InputError(
+            f"`axes` is {axes!r}, and `pixels` has shape {shape}: give two of its axes, or three."
+        )
     if 0 in shape or min(shape[axis] for axis in given) < 2:
-        raise InputError(f"`pixels` has shape {shape}, which holds no slice along the axes {axes!r}.")
+        raise InputError(f"`pixels` has shape {shape}, which holds no image along the axes {axes!r}.")
     return tuple(sorted((given % len(shape)).tolist()))
 
 
 def unring_slices(
     slices: Slices,
+    dimensions: int,
     method: Method,
     shape: Sequence[int] | None = None,
-    fov: tuple[float, float] | None = None,
+    fov: Sequence[float] | None = None,
     real: bool = False,
-    sensitivities: Complex[np.ndarray, "1 m0 m1"] | None = None,
+    sensitivities: Complex[np.ndarray, "1 *size"] | None = None,
 ) -> Image:
     """`reconstruct_image` of each slice's DFT. By default on the slices' own pixels, which are square."""
-    size = slices.shape[-2], slices.shape[-1]
+    size = slices.shape[-dimensions:]
     sides, is_real = np.array(fov or size, float), not jnp.iscomplexobj(slices)
-    cycles = np.indices(size).reshape(2, -1).T - np.array(size) // 2
-    spectra, regular, hot, doubts = _spectra(slices)
+    cycles = np.indices(size).reshape(dimensions, -1).T - np.array(size) // 2
+    spectra, regular, hot, doubts = _spectra(slices, dimensions)
     image = reconstruct_image(
         (cycles / sides).astype(spectra.real.dtype),
         spectra * sides.prod().item(),
@@ -127,53 +133,54 @@ def unring_slices(
     )
     values, denoise = image.values.reshape(image.edges.shape), getattr(method, "denoise", None)
     if is_real and values.shape == slices.shape and denoise is not None and sensitivities is None:
-        values += _merged(values, regular, 1 - denoise)
-    values = _restored(values, slices, hot, not isinstance(method, Frame))
+        values += _merged(values, regular, 1 - denoise, dimensions)
+    values = _restored(values, slices, hot, dimensions, not isinstance(method, Frame))
     return dataclasses.replace(image, values=values, magnitude=abs(values), status=image.status | doubts)
 
 
 @jax.jit
 @pinned
-def file_doubts(pixels: Inexact[Array, "n0 n1"]) -> Int[Array, ""]:
+def file_doubts(pixels: Inexact[Array, "*shape"]) -> Int[Array, ""]:
     """The status bits that the strongest slice shows for all. A weak one may just be smooth."""
     return flag(Status.INTERPOLATED, is_interpolated(_regular(jax.lax.stop_gradient(pixels))[0]))
 
 
-def _regular(pixels: Inexact[Array, "n0 n1"]) -> tuple[Inexact[Array, "n0 n1"], Bool[Array, "n0 n1"]]:
+def _regular(pixels: Inexact[Array, "*shape"]) -> tuple[Inexact[Array, "*shape"], Bool[Array, "*shape"]]:
     """The slice with its mask and its hot pixels filled in, and where those are."""
     masked = ~jnp.isfinite(pixels)
     hot = hot_pixels(filled(pixels, masked)) & ~masked
     return filled(pixels, masked | hot), hot
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="dimensions")
 @pinned
 def _spectra(
-    slices: Slices,
-) -> tuple[Complex[Array, "*batch 1 n"], Slices, Bool[Array, "*batch n0 n1"], Int[Array, "*batch"]]:
+    slices: Slices, dimensions: int
+) -> tuple[Complex[Array, "*batch 1 n"], Slices, Bool[Array, "..."], Int[Array, "*batch"]]:
     """Their DFTs; the slices and their hot pixels, as `_regular` gives them; and status bits."""
 
-    def one(pixels: Inexact[Array, "n0 n1"]) -> tuple[Array, ...]:
+    def one(pixels: Inexact[Array, "*shape"]) -> tuple[Array, ...]:
         regular, hot = _regular(pixels)
-        spectrum = jnp.fft.fftshift(jnp.fft.fft2(jnp.fft.ifftshift(regular), norm="forward"))
+        spectrum = jnp.fft.fftshift(jnp.fft.fftn(jnp.fft.ifftshift(regular), norm="forward"))
         return spectrum.reshape(1, -1), regular, hot, flag(Status.WRAPPED, is_wrapped(regular))
 
-    return each(one, slices, slices.shape[:-2], _WORKING_SLICES * slices.shape[-2] * slices.shape[-1])
+    return _each_slice(one, dimensions, slices)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="dimensions")
 @pinned
-def _merged(values: Slices, regular: Slices, share: Float[ArrayLike, ""]) -> Slices:
-    lacking = jnp.vectorize(merged_frequencies, signature="(a,b),(a,b)->(a,b)")(values, regular)
+def _merged(values: Slices, regular: Slices, share: Float[ArrayLike, ""], dimensions: int) -> Slices:
+    lacking = _each_slice(merged_frequencies, dimensions, values, regular)
     return jnp.asarray(share, lacking.dtype) * lacking
 
 
-@functools.partial(jax.jit, static_argnames="bounded")
+@functools.partial(jax.jit, static_argnames=("dimensions", "bounded"))
 @pinned
-def _restored(values: Slices, slices: Slices, hot: Bool[Array, "*batch n0 n1"], bounded: bool) -> Slices:
+def _restored(
+    values: Slices, slices: Slices, hot: Bool[Array, "..."], dimensions: int, bounded: bool
+) -> Slices:
     """With the hot pixels and the mask put back. If `bounded`, a magnitude gets no holes."""
 
-    @functools.partial(jnp.vectorize, signature="(a,b),(c,d),(c,d)->(a,b)")
     def one(new: Array, old: Array, hot: Array) -> Array:
         masked, kept = (resized(m.astype(old.real.dtype), new.shape) for m in (~jnp.isfinite(old), hot))
         if bounded and not jnp.iscomplexobj(old):
@@ -182,4 +189,9 @@ def _restored(values: Slices, slices: Slices, hot: Bool[Array, "*batch n0 n1"], 
         new = (1 - kept) * new + (lone if jnp.iscomplexobj(new) else lone.real)
         return jnp.where(masked > 0, jnp.nan, new)
 
-    return one(values, slices, hot)
+    return _each_slice(one, dimensions, values, slices, hot)
+
+
+def _each_slice(function: Callable[..., Any], dimensions: int, *slices: Array) -> Any:
+    batch, shape = slices[0].shape[:-dimensions], slices[0].shape[-dimensions:]
+    return each(lambda item: function(*item), slices, batch, _WORKING_SLICES * math.prod(shape))

@@ -34,7 +34,7 @@ class Extent:
 
     batch: Index
     channels: Index  # () if the values have no such axis
-    x: tuple[Float[np.ndarray, " n0"], Float[np.ndarray, " n1"]]
+    x: tuple[Float[np.ndarray, " _"], ...]
     dtype: Any
     layout: Layout
     places: Arrays = dataclasses.field(
@@ -44,7 +44,7 @@ class Extent:
     @property
     def pixels(self) -> Index:
         """The shape of one image."""
-        return len(self.x[0]), len(self.x[1])
+        return tuple(map(len, self.x))
 
 
 def check_image_name(path: Path) -> None:
@@ -75,8 +75,8 @@ def write_image(path: PathLike, image: "Image", **settings: Any) -> None:
     from .._methods.auto import Auto
 
     arrays, batch = image_arrays(image), image.status.shape
-    x = np.asarray(image.x[0]), np.asarray(image.x[1])
-    extent = Extent(batch, image.values.shape[len(batch) : -2], x, image.values.dtype, Layout())
+    x = tuple(map(np.asarray, image.x))
+    extent = Extent(batch, image.values.shape[len(batch) : -len(x)], x, image.values.dtype, Layout())
     method = image.method if image.noise is None else Auto(denoise=arrays["chosen_denoise"].flat[0])
     settings = {"method": describe(method)} | settings
     with writing_images(Path(path), extent, settings) as put:
@@ -97,7 +97,7 @@ def writing_images(
 @contextlib.contextmanager
 def _named_arrays(path: Path, extent: Extent, settings: Mapping[str, Any]) -> Iterator[Put]:
     with writing(path, (*extent.batch, *extent.channels, *extent.pixels), extent.dtype, settings) as output:
-        output.arrays |= {"x0": extent.x[0], "x1": extent.x[1], **extent.places}
+        output.arrays |= {f"x{axis}": centres for axis, centres in enumerate(extent.x)} | dict(extent.places)
         targets = {"values": output.values}
 
         def put(index: Index, arrays: Arrays) -> None:
@@ -112,7 +112,8 @@ def _named_arrays(path: Path, extent: Extent, settings: Mapping[str, Any]) -> It
 
 @contextlib.contextmanager
 def _cfl(path: Path, extent: Extent) -> Iterator[Put]:
-    plane, names = extent.layout.plane, extent.layout.axes or _SPARE_AXES[: len(extent.batch)]
+    plane = extent.layout.plane if len(extent.x) == 2 else (0, 1, 2)
+    names = extent.layout.axes or _SPARE_AXES[: len(extent.batch)]
     if len(names) < len(extent.batch):
         raise InputError(f"The batch {extent.batch} has too many axes for {path}: write .npz or .h5.")
     axes = [3 - sum(plane) if name == "depth" else _bart.AXES.index(name) for name in names]

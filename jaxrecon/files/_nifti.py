@@ -83,7 +83,7 @@ def _slice_axis(
 
 def write_nifti(
     path: Path,
-    images: Inexact[np.ndarray, "*batch n0 n1"],
+    images: Inexact[np.ndarray, "..."],
     x: tuple[Float[np.ndarray, "_"], ...],
     layout: Layout,
 ) -> None:
@@ -91,8 +91,10 @@ def write_nifti(
     import nibabel
 
     steps = [axis[1] - axis[0] if len(axis) > 1 else 1 for axis in x]
-    places = np.diag([*steps, 1.0, 1.0])
-    places[:2, 3] = x[0][0], x[1][0]
+    places = np.diag([*steps, 1.0, 1.0][:4])
+    places[: len(x), 3] = [axis[0] for axis in x]
+    if len(x) == 3:  # a volume is a stack of slices along its last axis
+        images = np.moveaxis(images, -1, 0)
     order = np.argsort([*layout.plane, 3 - sum(layout.plane)])
     affine = ((np.eye(4) if layout.affine is None else layout.affine) @ places)[:, [*order, 3]]
     has_slices = images.ndim > 2 and (layout.axes is None or layout.axes[0] in ("slice", "depth"))
@@ -105,7 +107,7 @@ def write_nifti(
         image: Any = nibabel.Nifti1Image(array, None)
         _set_forms(image, affine, affine, *[_SCANNER if layout.in_patient else _UNKNOWN] * 2)
         image.header.set_xyzt_units("mm" if layout.millimetres else None)
-        image.header.set_dim_info(slice=int(order.argmax()))
+        image.header.set_dim_info(slice=int(order.argmax()) if len(x) == 2 else None)
     else:
         kind = nibabel.Nifti2Image if isinstance(source.header, nibabel.Nifti2Header) else nibabel.Nifti1Image
         image = kind(array.reshape(array.shape[: len(source.shape)]), None, source.header)

@@ -8,11 +8,11 @@ import pytest
 from jaxrecon import InputError, examples, sampling
 from jaxrecon._base import nufft2
 from jaxrecon._base.loops import repeat
-from jaxrecon._image import prior
-from jaxrecon._image.encoding import OffLattice, OnLattice, ThroughCoils
 from jaxrecon._image.grid import Grid
+from jaxrecon._image.operators.base import OffLattice, OnLattice, ThroughCoils
 from jaxrecon._image.pattern import Pattern
-from jaxrecon._image.stencil import Stencil
+from jaxrecon._image.priors import prior
+from jaxrecon._image.priors.gradient_penalty import Stencil
 from jaxrecon.examples import Ellipse, Phantom, Polygon
 
 from ..common import close

@@ -111,7 +111,7 @@ def localised(band: Band, residual: Complex[Array, "1 n"], among: Bool[Array, " 
     sides = jnp.stack([among & (band.frequencies > 0), among & (band.frequencies < 0)])
     whitened = jnp.where(sides, residual * jnp.sqrt(band.weights)[None], 0)
     image, powers = (
-        power(nufft.to_grid(band.frequencies / size, whitened, size, 1e-3)),
+        power(nufft.to_grid(-band.frequencies[:, None] / size, whitened, (size,), 1e-3)),
         power(whitened).sum(axis=0),
     )
     cycles = count * jnp.minimum(2 * band.m / band.count, 1)

@@ -108,7 +108,8 @@ def overlaps(
     """Each row's normalised overlap with the residual, when it is moved to each of `places`."""
     rows = safe_divide(rows * weights[None], jnp.sqrt(rows**2 @ weights)[:, None])
     products = (rows[:, None] * residual[None]).astype(np.complex64)
-    return nufft.to_grid(-band.relative / PER_CELL, products, size, _TOLERANCE).astype(residual.dtype)
+    cycles = band.relative[:, None] / PER_CELL
+    return nufft.to_grid(cycles, products, (size,), _TOLERANCE).astype(residual.dtype)
 
 
 def _peaks(

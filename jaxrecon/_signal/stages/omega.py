@@ -105,14 +105,13 @@ class MatrixFreeOmega(eqx.Module):
         period = jnp.fft.ifft(spectrum, norm="forward")
         half = self.grid // 2 + _OVERHANG
         nodes = jnp.concatenate([period[..., -half:], period[..., : half + 1]], axis=-1)
-        return nufft.to_points(-self.frequencies / self.grid, scale_rows(nodes, self._quadrature()))
+        return nufft.to_points(self.frequencies[:, None] / self.grid, scale_rows(nodes, self._quadrature()))
 
     def transpose(self, samples: Complex[Array, "*batch n"]) -> Complex[Array, "*batch modes"]:
         """Ωᵀ y."""
         half = self.grid // 2 + _OVERHANG
-        nodes = scale_rows(
-            nufft.to_grid(self.frequencies / self.grid, samples, 2 * half + 1), self._quadrature()
-        )
+        nodes = nufft.to_grid(-self.frequencies[:, None] / self.grid, samples, (2 * half + 1,))
+        nodes = scale_rows(nodes, self._quadrature())
         # The nodes overhang one period at both ends, and wrap around it.
         period = nodes[..., _OVERHANG : _OVERHANG + self.grid]
         period = period.at[..., -_OVERHANG:].add(nodes[..., :_OVERHANG])

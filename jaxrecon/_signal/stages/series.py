@@ -123,7 +123,7 @@ class MatrixFreeSeries(eqx.Module):
         @jax.checkpoint
         def term(node: Array) -> Array:
             lagrange = (dirichlet(angle - node) + dirichlet(2 * np.pi - angle - node)) / (2 * terms)
-            values = nufft.to_points(filters.position, scale_rows(coefficients, lagrange))
+            values = nufft.to_points(-filters.position[:, None], scale_rows(coefficients, lagrange))
             return scale_rows(values, filters(top * jnp.cos(node / 2)))
 
         nodes = np.pi * (jnp.arange(terms, dtype=top.dtype) + 0.5) / terms

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.numerics import epsilon, rescaled, safe_divide
-from .encoding import Images
+from ..._base.numerics import epsilon, rescaled, safe_divide
+from ..operators.base import Images
 
 Proposal = Callable[[Images], tuple[Images, Images]]
 """From a residual to a direction that leads downhill, and the matrix times that direction."""

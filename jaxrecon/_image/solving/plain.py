@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int
 
+from ..._base.axes import outer
+from ..operators.base import Images
 from .conjugate import conjugate_gradients
-from .encoding import Images
-from .solver import System
+from .system import System
 
 _STEPS = 30
 _THIN = 0.5  # of the usual coverage, below which a mode is damped
@@ -19,16 +20,16 @@ def least_squares(
 
     Thinly sampled modes are damped, and all others too by `damping` times their coverage.
     """
-    coverage = system.encoding.diagonal
+    coverage = system.diagonal
     usual = (coverage**2).sum() / coverage.sum()
     ridge = _RIDGE * usual * jnp.maximum(1 - coverage / (_THIN * usual), 0) ** 2 + damping * coverage
     preconditioner = 1 / (coverage + ridge)
     if modes is not None:
-        down, across = (jnp.minimum(jnp.arange(n), n - jnp.arange(n)) <= modes for n in coverage.shape[1:])
-        preconditioner *= down[None, :, None] & across[None, None, :]
+        low = [jnp.minimum(jnp.arange(n), n - jnp.arange(n)) <= modes for n in coverage.shape[1:]]
+        preconditioner *= outer(jnp.logical_and, low)[None]
 
     def propose(residual: Images) -> tuple[Images, Images]:
-        downhill = system.encoding.filtered(residual, preconditioner)
-        return downhill, system.encoding.normal(downhill) + system.encoding.filtered(downhill, ridge)
+        downhill = system.operator.filtered(residual, preconditioner)
+        return downhill, system.normal(downhill) + system.operator.filtered(downhill, ridge)
 
     return conjugate_gradients(propose, system.right, steps).solution

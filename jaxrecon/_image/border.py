@@ -1,0 +1,52 @@
+"""Where the object ends: at the border of the field of view, or half a pixel lower.
+
+The first of an even number of pixels is centred on the border. So an object that was made of pixels, as in
+most simulations, sticks out of the field of view by half of one. Off a lattice the samples show that, and
+an image that cannot follow them is wrong far from the border too. So both places are tried.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._base.numerics import epsilon, power, safe_divide
+from .operators.base import Samples
+from .operators.nonuniform import OffLattice
+from .scanner import Scanner
+from .solving.plain import least_squares
+
+_STEPS = 4
+_CLEARLY = 0.9  # of the misfit. An object that keeps clear of the border changes it by a few hundredths
+_ROUNDINGS = 100  # of the samples' energy, which a misfit that is found as a difference holds in any case
+
+
+def fitted_to_object(scanner: Scanner, samples: Samples) -> Scanner:
+    """The scanner, with the border in the place that explains the samples."""
+    if not isinstance(scanner.fourier, OffLattice) or not any(scanner.pattern.grid.overhang):
+        return scanner
+    return scanner.placed(_overhangs(*jax.lax.stop_gradient((scanner, samples))))
+
+
+def _overhangs(scanner: Scanner, samples: Samples) -> Bool[Array, ""]:
+    """By least squares of each channel on its own. If they share their weights, the strongest will do."""
+    fourier, weights = scanner.fourier, scanner.weights
+    assert isinstance(fourier, OffLattice)
+    samples = jnp.where(jnp.isfinite(samples) & (weights > 0), samples, 0)
+    samples = safe_divide(samples, abs(samples).max())
+    if len(weights) == 1:
+        samples = samples[power(samples).sum(axis=1).argmax()][None]
+    energy, places = (weights * power(samples)).sum(), fourier.at_places(weights * samples)
+
+    def misfit(overhanging: Bool[Array, ""]) -> Float[Array, ""]:
+        moved = scanner.placed(overhanging).fourier
+        assert isinstance(moved, OffLattice)
+        right = moved.folded(places)
+        system = dataclasses.replace(
+            scanner.system(right), operator=moved, diagonal=moved.diagonal(), blind=None
+        )
+        return energy - (right.conj() * least_squares(system, steps=_STEPS)).real.sum()
+
+    inside, outside = jax.lax.map(misfit, jnp.array([False, True]))
+    return outside + _ROUNDINGS * epsilon(energy) * energy < _CLEARLY * inside

@@ -1,0 +1,58 @@
+"""An image keeps to its local slope s, except across its own edges.
+
+The penalty at a pixel is (∇f - s)ᴴ W (∇f - s). W is a falling function of the structure tensor T, the local
+mean of (∇f - s)(∇f - s)ᴴ over all channels. So it smooths along an edge, and leaves the jump across it free.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._base.numerics import epsilon, rescaled
+from ..operators.base import Images
+from ..solving.system import System
+from .base import Penalty, Prior
+from .differences import Field, Pixel, between, blurred, blurred_reals, gradient
+from .gradient_penalty import GradientPenalty
+from .tensor import structure
+
+Setting = Float[Array, ""] | float
+_LEAST_CALM = 1e-3  # where a whole neighbourhood is less calm than this, the slope fades to 0
+_FIRST_CONTRAST = 0.25  # at which the first round sees almost no edges, and so none that ringing made up
+# Off a lattice the border is barely determined. What a weak prior let grow there would later pass for edges.
+_FIRST_STRENGTH = 0.4
+
+
+class EdgePrior(Prior):
+    """With the settings of `EdgeAdaptive`. It remembers the slope."""
+
+    strength: Setting
+    contrast: Setting
+    exponent: Setting
+    blur: Setting
+    reach: Setting
+    tolerance: Setting
+
+    def start(self, system: System) -> Field:
+        return jnp.stack([jnp.zeros_like(system.right)] * len(system.pixel))
+
+    def penalty(
+        self, system: System, images: Images, memory: Field, progress: Float[Array, ""]
+    ) -> tuple[Penalty, Field]:
+        """The contrast falls from round to round, so that the strongest edges are found first."""
+        contrast = self.contrast * (1 + (_FIRST_CONTRAST / self.contrast) ** 2) ** ((1 - progress) / 2)
+        strength = self.strength * self.contrast ** (2 * self.exponent)
+        strength += _FIRST_STRENGTH * system.off_lattice * (1 - progress) * contrast ** (2 * self.exponent)
+
+        pixel, field = system.pixel, gradient(images, system.pixel)
+        slope = local_slope(field, memory, self.tolerance * contrast, self.reach, pixel)
+        weights = structure(field - slope).spread(self.blur, pixel).inverse_power(contrast**2, self.exponent)
+        return GradientPenalty(weights.scaled(strength), pixel, slope), slope
+
+
+def local_slope(field: Field, old: Field | float, tolerance: Setting, reach: Setting, pixel: Pixel) -> Field:
+    """The local mean of a gradient, over where it has kept to the `old` slope. That leaves the edges out."""
+    calm = 1 / (1 + structure(field - old).trace / (tolerance**2 + epsilon(pixel) ** 2))
+    weights = [between(calm, axis) for axis in range(len(pixel))]
+    sums = blurred((jnp.stack(weights) * field).reshape(-1, *field.shape[2:]), reach, pixel)
+    totals = jnp.stack(blurred_reals(weights, reach, pixel))
+    return rescaled(sums.reshape(field.shape), 1 / (totals + _LEAST_CALM))

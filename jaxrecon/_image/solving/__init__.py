@@ -1,0 +1,1 @@
+"""Solvers, which take any operator and any prior."""
