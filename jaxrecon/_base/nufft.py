@@ -28,7 +28,7 @@ _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indice
 class _Taps(NamedTuple):
     """Points of the fine grid, and the kernel's value at each."""
 
-    index: Int[Array, "..."]
+    cells: Int[Array, "..."]
     weights: Float[Array, "..."]
 
 
@@ -55,7 +55,7 @@ def to_points(
 
         def add_line(total: Array, line: _Taps) -> tuple[Array, None]:
             # Tap by tap, XLA reads and sums in one pass. A sum over an axis takes it three times as long.
-            near = (table.at[line.index + index[:, tap]].get(**_IN_BOUNDS) for tap in range(taps))
+            near = (table.at[line.cells + index[:, tap]].get(**_IN_BOUNDS) for tap in range(taps))
             sums = sum(rows * weights[:, tap, None] for tap, rows in enumerate(near))
             return total + (line.weights[:, None] * sums).astype(total.dtype), None
 
@@ -82,7 +82,7 @@ def to_grid(
 
         def add_line(table: Array, line: _Taps) -> tuple[Array, None]:
             shares = (line.weights[:, None, None] * along_line).astype(table.dtype)
-            return table.at[line.index[:, None] + index].add(shares, **_IN_BOUNDS), None
+            return table.at[line.cells[:, None] + index].add(shares, **_IN_BOUNDS), None
 
         return jax.lax.scan(add_line, table, lines)[0], None
 
@@ -128,7 +128,7 @@ def _stencil(cycles: Float[Array, "p d"], grids: Sizes, taps: int) -> tuple[_Tap
     index, weights = jnp.zeros((1, len(cycles)), jnp.int32), jnp.ones((1, len(cycles)), cycles.dtype)
     for axis, grid in enumerate(grids[:-1]):
         near = _neighbours(cycles[:, axis], grid, taps)
-        index = (grid * index[:, None] + near.index.T[None]).reshape(-1, len(cycles))
+        index = (grid * index[:, None] + near.cells.T[None]).reshape(-1, len(cycles))
         weights = (weights[:, None] * near.weights.T[None]).reshape(-1, len(cycles))
     return _Taps(grids[-1] * index, weights), _neighbours(cycles[:, -1], grids[-1], taps)
 

@@ -2,7 +2,8 @@
 
 The first of an even number of pixels is centred on the border. So an object that was made of pixels, as in
 most simulations, sticks out of the field of view by half of one. Off a lattice the samples show that, and
-an image that cannot follow them is wrong far from the border too. So both places are tried.
+an image that cannot follow them is wrong far from the border too. So if the object reaches the border,
+both places are tried.
 """
 
 import dataclasses
@@ -17,8 +18,9 @@ from .operators.nonuniform import OffLattice
 from .scanner import Scanner
 from .solving.plain import least_squares
 
-_STEPS = 4
-_CLEARLY = 0.9  # of the misfit. An object that keeps clear of the border changes it by a few hundredths
+_REACHES = 0.02  # the power along the border over the image's mean power, from which the object may reach it
+_STEPS = 8  # of least squares. After fewer, the misfit still depends more on the steps than on the place
+_CLEARLY = 0.95  # of the misfit. Noise alone changes it by a hundredth
 _ROUNDINGS = 100  # of the samples' energy, which a misfit that is found as a difference holds in any case
 
 
@@ -46,7 +48,14 @@ def _overhangs(scanner: Scanner, samples: Samples) -> Bool[Array, ""]:
         system = dataclasses.replace(
             scanner.system(right), operator=moved, diagonal=moved.diagonal(), blind=None
         )
-        return energy - (right.conj() * least_squares(system, steps=_STEPS)).real.sum()
+        images = least_squares(system, steps=_STEPS)
+        return energy - (images.conj() * (2 * right - moved.normal(images))).real.sum()
 
-    inside, outside = jax.lax.map(misfit, jnp.array([False, True]))
-    return outside + _ROUNDINGS * epsilon(energy) * energy < _CLEARLY * inside
+    def fits_better() -> Bool[Array, ""]:
+        inside, outside = jax.lax.map(misfit, jnp.array([False, True]))
+        return outside + _ROUNDINGS * epsilon(energy) * energy < _CLEARLY * inside
+
+    # The first place along an axis is the outermost one that the first pixel covers.
+    axes = [axis for axis, overhang in enumerate(scanner.pattern.grid.overhang, 1) if overhang]
+    along_border = jnp.array([power(jax.lax.index_in_dim(places, 0, axis)).mean() for axis in axes]).max()
+    return jax.lax.cond(along_border > _REACHES * power(places).mean(), fits_better, lambda: jnp.array(False))

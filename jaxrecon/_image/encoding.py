@@ -166,8 +166,8 @@ class Encoding(eqx.Module):
         )
         if throw and (known := concrete(left)) is not None and known.max() > _UNSOLVED:
             warnings.warn(
-                f"`solve` stopped with {known.max():.1g} of its residual left: raise `steps` or `strength`, or "
-                'give the Encoding weights="density".',
+                f"`solve` stopped with {known.max():.1g} of its residual left: raise `steps` or `strength`, "
+                'or give the Encoding weights="density".',
                 ReconstructionWarning,
                 stacklevel=2,
             )
@@ -198,8 +198,8 @@ def _as_maps(sensitivities: Numbers, shape: Sizes) -> Any:
     channels_last = maps.shape[-len(shape) :] != shape and maps.shape[-len(shape) - 1 : -1] == shape
     if maps.ndim <= len(shape) or 0 in maps.shape or channels_last:
         raise InputError(
-            f"`sensitivities` has shape {maps.shape}: give (channels, {', '.join(map(str, shape))}). BART has "
-            "the channels last."
+            f"`sensitivities` has shape {maps.shape}: give (channels, {', '.join(map(str, shape))}). "
+            "BART has the channels last."
         )
     _check("sensitivities", maps, np.isfinite, "finite")
     return maps
@@ -223,7 +223,7 @@ def _as_tolerance(tolerance: Any, real: np.dtype) -> float:
         return usual_tolerance(real)
     if not isinstance(tolerance, float | np.floating) or not _TOLERANCES[real] <= tolerance <= _COARSEST:
         raise InputError(
-            f"`tolerance` is {tolerance!r}: in {real}, give a constant from {_TOLERANCES[real]} to {_COARSEST}."
+            f"`tolerance` is {tolerance!r}: in {real}, give one from {_TOLERANCES[real]} to {_COARSEST}."
         )
     return float(tolerance)
 
@@ -309,9 +309,7 @@ def _normal(encoding: Encoding, pixels: Array) -> Array:
 
 
 @_compiled("steps")
-def _solve(
-    encoding: Encoding, samples: Array, near: Array, strength: Array, steps: int
-) -> tuple[Array, Array]:
+def _solve(encoding: Encoding, samples: Array, near: Array, strength: Any, steps: int) -> tuple[Array, Array]:
     """The pixels, and the relative residual. It solves for the change from `near`."""
     dimensions, weights = len(encoding.shape), encoding.weights
     samples = jnp.where((weights > 0) | jnp.isfinite(samples), samples, 0)

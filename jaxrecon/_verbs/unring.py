@@ -59,7 +59,7 @@ def unring(
 
     Args:
         pixels: real or complex, on the matrix that was acquired: not zero-filled or interpolated.
-        axes: the two that ring, or the three of a volume that was encoded along all of them. The others are a batch.
+        axes: the two that ring, or the three of a 3D scan. The others are a batch.
         denoise: 0 keeps all that was measured, noise too, and 1 aims at the least error.
         throw: warn of doubtful input, unless under `jit` or `vmap`.
 

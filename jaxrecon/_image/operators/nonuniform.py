@@ -95,7 +95,7 @@ class OffLattice(Operator):
             return total + self.filtered(images * wave, kernel) * wave.conj(), None
 
         whole = self.filtered(images, self.kernel[0])
-        return jax.lax.scan(add_lattice, whole, (np.array(self._halves[1:], bool), self.kernel[1:]))[0]
+        return jax.lax.scan(add_lattice, whole, (jnp.array(self._halves[1:], bool), self.kernel[1:]))[0]
 
     def diagonal(self) -> Spectra:
         return self.circulant

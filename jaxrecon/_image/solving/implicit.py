@@ -24,7 +24,7 @@ class _State(NamedTuple):
     direction: Pixels
     effect: Pixels  # of the matrix on the direction
     energy: Numbers  # residualᴴ matrix residual
-    count: Int[Array, ""]
+    taken: Int[Array, ""]
 
 
 def solve_implicitly(
@@ -70,11 +70,11 @@ def _conjugate_residuals(
             residual + rescaled(old.direction, kept),
             effect + rescaled(old.effect, kept),
             energy,
-            old.count + 1,
+            old.taken + 1,
         )
 
     first = _State(0 * right, right, right, rescaled(effect, per_gain), whole, jnp.int32(0))
-    last = jax.lax.while_loop(lambda state: unfinished(state).any() & (state.count < steps), step, first)
+    last = jax.lax.while_loop(lambda state: unfinished(state).any() & (state.taken < steps), step, first)
     left = safe_divide(inner(last.residual, last.residual), whole)
     # A matrix or a right side that is not finite stops the steps at once, and must not pass for solved.
     return rescaled(last.solution, peak * per_gain) + 0 * effect, jnp.sqrt(left)
