@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._base.numerics import principal_mix, rounded, safe_divide
+from .excerpt import excerpt
 from .keeping import Prepared
 from .noise import Quiet, against_noise, noise_of_pixels, quiet_parts, white_noise
 from .operators.base import Samples
@@ -55,16 +56,17 @@ def choose(
     the trials of denoising. Not differentiable, but in `denoise`.
     """
     varying, _, scale = Prepared.of(jax.lax.stop_gradient(scan))
-    unit = scale.min()
-    principal, typical = _stand_ins(varying)
-    whole = Scan(varying.scanner, principal)
-    small = whole.on(scan.pattern.grid.for_trials)
+    tried, noisier = excerpt(varying)
+    unit = scale.min() / noisier
+    principal, typical = _stand_ins(tried)
+    whole = Scan(tried.scanner, principal)
+    small = whole.on(tried.pattern.grid.for_trials)
     if noise is None:
         sample = Scan(small.scanner, typical)
         quiet = quiet_parts(sample).times(sample.size)
     else:
         quiet = Quiet(*[safe_divide(jax.lax.stop_gradient(noise), unit)] * 2)
-    detail = rounded(noise_of_pixels(varying, quiet.detail), _STEPS)
+    detail = rounded(noise_of_pixels(varying, quiet.detail / noisier), _STEPS)
     inner = small.on(small.pattern.grid, small.pattern.depth <= RIM)
 
     candidates = _table(EXTRAPOLATING, detail)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
+from .._base.bessel import sinc
 from .._base.nufft import fast_size
 from .operators.span import Span
 
@@ -96,6 +97,20 @@ class Grid:
     def offsets(self) -> tuple[float, ...]:
         """Working pixel q of n is centred at (q - n // 2 + offset)/n, so that whole ones make up a pixel."""
         return tuple((1 - factor % 2) / 2 for factor in self.factors)
+
+    @property
+    def cells(self) -> Float[np.ndarray, " d"]:
+        """The most that the band resolves along each axis. It is a few less, as trials have round sizes."""
+        return np.array(self.trial) / _TRIAL_FINER
+
+    def damping(self, cycles: Float[Array, "n d"]) -> Float[Array, " n"]:
+        """What is left in the working pixels of a wave of so many cycles per pixel.
+
+        Working pixels that are added up must be means, which damps each wave by a sinc. Pixels that are
+        fine enough already take their midpoint for their mean, as those of FINUFFT, SigPy and BART do.
+        """
+        averaged = jnp.array([factor > 1 for factor in self.factors], cycles.dtype)
+        return sinc(np.pi * cycles * averaged[None]).prod(axis=1)
 
     def centres(self, axis: int) -> Float[np.ndarray, " n"]:
         """Of the working pixels, in fields of view."""

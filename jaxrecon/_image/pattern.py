@@ -4,11 +4,9 @@ import itertools
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._base.axes import flat_index
-from .._base.bessel import sinc
 from .._base.numerics import safe_divide, turn
 from .._base.status import Status, flag
 from .grid import Grid
@@ -96,11 +94,6 @@ class Pattern(eqx.Module):
 
     @property
     def response(self) -> Complex[Array, "1 n"]:
-        """From the DFT of the working pixels, over their number, to the samples.
-
-        Working pixels that are added up must be means, which damps each wave by a sinc. Pixels that are
-        fine enough already take their midpoint for their mean, as those of FINUFFT, SigPy and BART do.
-        """
-        averaged = jnp.array([factor > 1 for factor in self.grid.factors], self.fov.dtype)
+        """From the DFT of the working pixels, over their number, to the samples."""
         shift = turn(-self.cycles @ jnp.array(self.grid.offsets, self.fov.dtype))
-        return (shift / sinc(np.pi * self.cycles * averaged[None]).prod(axis=1))[None]
+        return (shift / self.grid.damping(self.cycles))[None]

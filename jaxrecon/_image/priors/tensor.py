@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._base.numerics import column_sums, power
+from ..._base.tracing import stored
 from .differences import Field, Pixel, Scalars, at_pixels, between, blurred_reals
 
 _ROUND = 1e-4  # of the mean eigenvalue: a gap that keeps the eigenvalues smooth where they meet
@@ -43,6 +45,10 @@ class Tensor(eqx.Module):
         """Times a number."""
         return Tensor.of(self.dimensions, lambda i, j: factor * self[i, j])
 
+    def stored(self) -> "Tensor":
+        """Worked out once. XLA would do the algebra again for each entry that uses it, and each neighbour."""
+        return jax.tree.map(stored, self)
+
     def spread(self, width: Array | float, pixel: Pixel) -> "Tensor":
         """Its local mean."""
         return Tensor(
@@ -74,12 +80,12 @@ class Tensor(eqx.Module):
         rest = Tensor.of(3, lambda i, j: self[i, j] - lone * axis[i, j] - mean * plane[i, j])
         # Rounding has left a part along the axis, which would swamp the small weight across a strong edge.
         rows = [[_product(plane, rest, i, j) for j in range(3)] for i in range(3)]
-        deviator = Tensor.of(3, lambda i, j: _total([rows[i][k] * plane[k, j] for k in range(3)]))
+        deviator = Tensor.of(3, lambda i, j: _total([rows[i][k] * plane[k, j] for k in range(3)])).stored()
         across, along = (
             _in_a_plane(plane, jnp.maximum(mean, 0) + floor, deviator, raised),
             raised(lone + floor),
         )
-        return Tensor.of(3, lambda i, j: across[i, j] + along * axis[i, j])
+        return Tensor.of(3, lambda i, j: across[i, j] + along * axis[i, j]).stored()
 
 
 def structure(field: Field) -> Tensor:
@@ -123,7 +129,7 @@ def _lone_eigenvalue(tensor: Tensor, floor: Float[Array, ""] | float) -> tuple[S
         root = (2 * root**3 + abs(determinant)) / (3 * root**2 - 3)
     root = jnp.where(determinant < 0, -root, root)
     axis = Tensor.of(3, lambda i, j: square[i, j] + root * b[i, j] + (root**2 - 3) * (i == j))
-    return mean + scale * spread * root, axis.scaled(1 / (3 * root**2 - 3))
+    return mean + scale * spread * root, axis.scaled(1 / (3 * root**2 - 3)).stored()
 
 
 def _product(left: Tensor, right: Tensor, i: int, j: int) -> Scalars:
