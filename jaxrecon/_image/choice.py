@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from .._base.numerics import principal_mix, rounded, safe_divide
-from .excerpt import excerpt
+from .._base.numerics import power, principal_mix, rounded, safe_divide
+from .excerpt import excerpts
 from .keeping import Prepared
 from .noise import Quiet, against_noise, noise_of_pixels, quiet_parts, white_noise
 from .operators.base import Samples
 from .pattern import RIM
 from .priors.edges import EdgePrior
 from .scan import Scan
+from .scanner import Scanner
 from .solving.rounds import solve
 
 Errors = Float[Array, " candidates"]
@@ -56,13 +57,12 @@ def choose(
     the trials of denoising. Not differentiable, but in `denoise`.
     """
     varying, _, scale = Prepared.of(jax.lax.stop_gradient(scan))
-    tried, noisier = excerpt(varying)
+    scanner, busy, still, noisier = excerpts(varying)
     unit = scale.min() / noisier
-    principal, typical = _stand_ins(tried)
-    whole = Scan(tried.scanner, principal)
-    small = whole.on(tried.pattern.grid.for_trials)
+    whole = Scan(scanner, _strongest_mix(scanner, busy))
+    small = whole.on(scanner.pattern.grid.for_trials)
     if noise is None:
-        sample = Scan(small.scanner, typical)
+        sample = Scan(small.scanner, _typical_channel(scanner, still))
         quiet = quiet_parts(sample).times(sample.size)
     else:
         quiet = Quiet(*[safe_divide(jax.lax.stop_gradient(noise), unit)] * 2)
@@ -133,15 +133,23 @@ def _split_errors(
     return jnp.nan_to_num(jax.lax.map(if_allowed, (candidates, allowed)), nan=jnp.inf)
 
 
-def _stand_ins(scan: Scan) -> tuple[Samples, Samples]:
-    """One channel to try the priors on, and one to take the noise from, so that many cost no more.
+def _stay_apart(scanner: Scanner, samples: Samples) -> bool:
+    """Channels that have sensitivities, or weights of their own, have no one that stands in for all."""
+    return scanner.combines or len(scanner.pattern.trust) > 1 or len(samples) == 1
 
-    The first is the mix that holds most of their power, and the second the one of median power. Channels that
-    have sensitivities, or weights of their own, all stay.
-    """
-    if scan.scanner.combines or len(scan.pattern.trust) > 1 or len(scan.samples) == 1:
-        return scan.samples, scan.samples
-    covariance = (scan.samples * scan.pattern.weights) @ scan.samples.conj().T
-    covariance = covariance.real.astype(covariance.dtype) if scan.scanner.real else covariance
-    median = jnp.argsort(covariance.diagonal().real)[len(covariance) // 2]
-    return principal_mix(covariance)[None] @ scan.samples, scan.samples[median][None]
+
+def _strongest_mix(scanner: Scanner, samples: Samples) -> Samples:
+    """One channel to try the priors on, so that many cost no more."""
+    if _stay_apart(scanner, samples):
+        return samples
+    covariance = (samples * scanner.pattern.weights) @ samples.conj().T
+    covariance = covariance.real.astype(covariance.dtype) if scanner.real else covariance
+    return principal_mix(covariance)[None] @ samples
+
+
+def _typical_channel(scanner: Scanner, samples: Samples) -> Samples:
+    """The one of median power, to take the noise from."""
+    if _stay_apart(scanner, samples):
+        return samples
+    powers = (scanner.pattern.weights * power(samples)).sum(axis=1)
+    return samples[jnp.argsort(powers)[len(powers) // 2]][None]

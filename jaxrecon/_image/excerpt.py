@@ -1,14 +1,15 @@
-"""A block of a large volume, as a scan of its own. Trials on the whole would take longer than the work."""
+"""Blocks of a large volume, as scans of their own. Trials on the whole would take longer than the work."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Int
 
 from .._base.axes import flat_index
 from .grid import Basis, Grid
-from .operators.base import Images
+from .operators.base import Images, Samples
 from .pattern import Pattern
 from .priors.differences import blurred, gradient
 from .priors.tensor import structure
@@ -22,41 +23,63 @@ _DENSE = 0.4  # samples to each cell, below which a plain volume is too aliased 
 _STEPS = 6  # of least squares. One is exact on a lattice
 
 
-def excerpt(scan: Scan) -> tuple[Scan, Float[Array, ""] | float]:
-    """The scan to try priors on, and how many times the noise of `scan.samples` its samples have."""
+class Excerpts(NamedTuple):
+    """The samples of two blocks, or twice those of the whole."""
+
+    scanner: Scanner
+    busy: Samples  # around the most change, to try priors on
+    quiet: Samples  # around the least, to take the noise from
+    noisier: float  # their noise over that of the whole's samples
+
+
+def excerpts(scan: Scan) -> Excerpts:
+    """Cut from the plain volume. An image, and a volume that is small or sparsely sampled, stay whole."""
     pattern, grid = scan.pattern, scan.pattern.grid
     shares = np.minimum(_CELLS / grid.cells, 1)
     sparse = len(pattern.frequencies) < _DENSE * grid.cells.prod()
     if len(grid.size) < 3 or _WORTH_IT * shares.prod() > 1 or sparse:
-        return scan, 1.0
-    sides = np.ceil(shares * grid.size).astype(int)
-    block = _busiest(least_squares(scan.system, steps=_STEPS), sides.tolist(), pattern.pixel)
+        return Excerpts(scan.scanner, scan.samples, scan.samples, 1.0)
 
-    # The block's own whole frequencies, each trusted as much as the samples that lie nearest to it.
-    reach = np.ceil(shares * grid.cells / 2).astype(int)
-    whole = np.indices(2 * reach + 1).reshape(len(reach), -1).T - reach
-    trust = pattern.trust.mean(axis=0, keepdims=True) if scan.scanner.combines else pattern.trust
-    counts = jnp.zeros((len(trust), math.prod(grid.size)), trust.dtype).at[:, pattern.nearest].add(trust)
-    nearest = flat_index(np.round(whole * grid.size / sides).astype(int), grid.size)
-    axes = range(1, block.ndim)
-    spectra = jnp.fft.fftn(jnp.fft.ifftshift(block, axes), axes=axes, norm="forward").reshape(len(block), -1)
-    samples = (
-        spectra[:, flat_index(whole, sides)] / grid.damping(jnp.asarray(whole / sides, trust.dtype))[None]
+    sides, reach = (np.ceil(shares * n).astype(int) for n in (grid.size, grid.cells / 2))
+    whole = np.indices(2 * reach + 1).reshape(len(reach), -1).T - reach  # a block's own frequencies
+    plain, axes = least_squares(scan.system, steps=_STEPS), range(1, 1 + len(sides))
+
+    def samples_around(centre: Int[Array, ""]) -> Samples:
+        block = jnp.fft.ifftshift(_block(plain, centre, sides), axes)
+        spectra = jnp.fft.fftn(block, axes=axes, norm="forward").reshape(len(plain), -1)
+        damping = grid.damping(jnp.asarray(whole / sides, pattern.fov.dtype))
+        return spectra[:, flat_index(whole, sides.tolist())] / damping[None]
+
+    change = jnp.sqrt(structure(gradient(plain, pattern.pixel)).trace)
+    if (blind := scan.scanner.blind) is not None:  # what no channel sees is neither busy nor quiet
+        change += blind * jnp.average(change, weights=1 - blind)
+    change = blurred(change + 0j, _CELLS / 4, pattern.pixel).real
+    return Excerpts(
+        _scanner_of_block(scan.scanner, whole, sides, shares * grid.cells),
+        samples_around(change.argmax()),
+        samples_around(change.argmin()),
+        math.sqrt(math.prod(grid.size) / sides.prod()),  # a mean over fewer pixels has more noise
     )
 
-    fov = pattern.fov * (sides / grid.size).astype(trust.dtype)
-    own_grid = Grid.of(None, shares * grid.cells, len(whole), Basis.SEEN)
-    weights = pattern.unit_weight * counts[:, nearest]
-    own = Pattern(whole.astype(fov.dtype) / fov[None], weights, fov, own_grid)
-    cut = Scan(Scanner(own, True, None, None, scan.scanner.real), samples)
-    # A mean over fewer pixels has more noise.
-    return cut, math.sqrt(math.prod(grid.size) / sides.prod()) / jnp.where(cut.size > 0, cut.size, 1)
 
-
-def _busiest(images: Images, sides: list[int], pixel: Float[Array, " d"]) -> Images:
-    """The block around the place with the most change. It usually holds both edges and quiet parts."""
-    change = blurred(structure(gradient(images, pixel)).trace ** 0.5 + 0j, _CELLS / 4, pixel).real
-    centre = jnp.unravel_index(change.argmax(), change.shape[1:])
-    for axis, (middle, side) in enumerate(zip(centre, sides, strict=True), 1):
-        images = jnp.take(images, (middle - side // 2 + jnp.arange(side)) % images.shape[axis], axis)
+def _block(images: Images, centre: Int[Array, ""], sides: Int[np.ndarray, " d"]) -> Images:
+    """Around the pixel with this flat index."""
+    for axis, middle in enumerate(jnp.unravel_index(centre, images.shape[1:])):
+        steps = jnp.arange(sides[axis]) - sides[axis] // 2
+        images = jnp.take(images, (middle + steps) % images.shape[axis + 1], axis + 1)
     return images
+
+
+def _scanner_of_block(
+    scanner: Scanner, whole: Int[np.ndarray, "n d"], sides: Int[np.ndarray, " d"], cells: np.ndarray
+) -> Scanner:
+    """Each of the block's frequencies is trusted as much as the samples that lie nearest to it."""
+    pattern, size = scanner.pattern, scanner.pattern.grid.size
+    trust = pattern.trust.mean(axis=0, keepdims=True) if scanner.combines else pattern.trust
+    table = jnp.zeros((len(trust), math.prod(size)), trust.dtype).at[:, pattern.nearest].add(trust)
+    weights = pattern.unit_weight * table[:, flat_index(np.round(whole * size / sides).astype(int), size)]
+    fov = pattern.fov * (sides / size).astype(trust.dtype)
+    grid = Grid.of(None, cells, len(whole), Basis.SEEN)
+    return Scanner(
+        Pattern(whole.astype(fov.dtype) / fov[None], weights, fov, grid), True, None, None, scanner.real
+    )
