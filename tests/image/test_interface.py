@@ -51,6 +51,7 @@ QUICK = EdgeAdaptive(rounds=4)
         ({"samples": np.r_[Y[:5], np.nan, Y[6:]]}, r"samples\[5\] is"),
         ({"frequencies": np.vstack([K[:-1], [0, np.inf]])}, r"frequencies\[255, 1\]"),
         ({"method": eqx.tree_at(lambda m: m.denoise, EdgeAdaptive(denoise=0.5), 1.5)}, "`method` has a"),
+        ({"method": EdgeAdaptive(smoothing=[1, 2])}, "batch of images"),
         ({"method": Hybrid()}, "is for signals"),
         ({"method": EdgeAdaptive}, r"write EdgeAdaptive\(\)"),
     ],
