@@ -141,3 +141,13 @@ def predicted(k: Float[np.ndarray, "n 2"], values: ArrayLike) -> Complex[np.ndar
     images = np.ascontiguousarray(values, complex)
     down, across = (2 * np.pi * k.astype(float) / images.shape[-2:]).T.copy()
     return finufft.nufft2d2(down, across, images, isign=-1, eps=1e-9) / np.prod(images.shape[-2:])
+
+
+def photograph(size: int) -> Float[np.ndarray, "size size"]:
+    """Matplotlib's portrait of Grace Hopper, which is in the public domain, as pixel means from 0 to 1."""
+    from matplotlib import cbook
+    from PIL import Image
+
+    with cbook.get_sample_data("grace_hopper.jpg") as file:  # pyright: ignore
+        square = Image.open(file).convert("L").crop((0, 0, 512, 512))
+    return np.asarray(square.resize((size, size), Image.Resampling.BOX), float) / 255

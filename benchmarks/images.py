@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxrecon import Auto, EdgeAdaptive, Frame, Method, examples, reconstruct_image, sampling
 
+from .encoding import operator
 from .faithful import anatomy, faint, unringing
 from .image_problems import (
     SCANS,
@@ -25,12 +26,14 @@ from .image_problems import (
     bumps,
     far_from_edges,
     patterns,
+    photograph,
     predicted,
     relative_error,
     texture,
 )
 from .image_rivals import Images, Problem, bart, best_weight, pics, sigpy_total_variation
 from .timing import marked, peak_memory, race, seconds, table
+from .volumes import ellipsoid, volume
 
 M, SIZE = 32, 128
 PEERS: dict[str, Callable[[Problem, float], Images]] = {
@@ -86,6 +89,16 @@ def harm() -> None:
         errors = [relative_error(ours(problem, m)[0], truth) for m in (Auto(), Auto(denoise=1), Frame())]
         rows.append([name, *marked(errors, 4)])
     table("No harm: the relative rms error", ["", "Auto()", "denoise=1", "Frame()"], rows)
+
+
+def parity() -> None:
+    """A photograph, simulated from its own pixels on spokes to ±16."""
+    k, errors = sampling.radial(16), []
+    for size in (32, 33):
+        pixels = photograph(size)
+        values = reconstruct_image(k, predicted(k, pixels[None] + 0j)[0], size).values
+        errors.append(f"{relative_error(np.asarray(values), pixels):.3f}")
+    table("Even and odd sizes: the relative rms error", ["32²", "33²"], [errors])
 
 
 def _first_weight(problem: Problem) -> float:
@@ -214,7 +227,7 @@ def picture(folder: Path) -> None:
     figure.savefig("scan.png")
 
 
-MADE = {f.__name__: f for f in (faint, unringing, phantom, harm, growth)}
+MADE = {f.__name__: f for f in (faint, unringing, phantom, harm, parity, growth, operator, ellipsoid, volume)}
 MEASURED = {f.__name__: f for f in (outer, noisy, anatomy, coils, speed, memory, picture)}
 
 

@@ -39,6 +39,10 @@ MESSAGES = {
         "`frequencies` lie on one side of 0, which leaves half of a complex image open: if the image is "
         "real, pass real=True."
     ),
+    Status.HOLE: (
+        "No sample lies at frequency 0 or close to it, so the image's mean is not known, and may be far off: "
+        "give that sample."
+    ),
     Status.POINT_MASS: (
         "One point outshines the rest of the image, and some of its ringing may remain: subtract it from the "
         "samples, or let them fade towards the rim of the band with a Hann window."
@@ -52,6 +56,7 @@ MESSAGES = {
 
 _CENTRE = 4  # cycles around 0, which every sound pattern covers
 _BARE_CENTRE = 0.2  # the share of them that is too little. Radians leave a fortieth
+_NEAR_0 = 0.9  # cycles, within which a sample tells of the mean. One at a whole cycle does not
 _FEW_CYCLES, _CROWD = 3.5, 8.0  # a reach just over π, with so many samples to each cycle
 _LOPSIDED = 0.1  # the reach of a band's short side over that of its long one
 _NEIGHBOURHOOD = 2.0  # cycles, over which the share that is sampled is taken
@@ -87,6 +92,7 @@ def pattern_doubts(scanner: Scanner, channels: int) -> Int[Array, ""]:
         jnp.logical_and, [steps <= jnp.minimum(_CENTRE, reach[i]) for i, steps in enumerate(from_0)]
     )
     wide = coils * (covered * centre).sum() < _BARE_CENTRE * centre.sum(dtype=k.dtype)
+    hole = ~(kept & (abs(k) < _NEAR_0).all(axis=1)).any() & (not scanner.combines)
     narrow = (reach.max() < _FEW_CYCLES) & (kept.sum(dtype=k.dtype) > _CROWD * covered.sum())
 
     squared = outer(jnp.add, [(steps / len(steps)) ** 2 for steps in from_0])
@@ -99,6 +105,7 @@ def pattern_doubts(scanner: Scanner, channels: int) -> Int[Array, ""]:
     return (
         flag(Status.WIDE_GAPS, wide)
         | flag(Status.NARROW_BAND, narrow)
+        | flag(Status.HOLE, hole & ~wide)
         | flag(Status.ONE_SIDED, one_sided & ~wide & ~narrow)
         | flag(Status.UNDERSAMPLED, sparse & ~wide & ~narrow)
     )

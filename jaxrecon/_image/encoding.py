@@ -30,6 +30,7 @@ from .solving.implicit import solve_implicitly
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 _TOLERANCES = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-13}  # the finest that can be asked for
+_MARGIN = 4  # the NUFFT's error is up to so many times the tolerance that it is given
 _COARSEST = 0.1
 _UNSOLVED = 1e-3  # the relative residual of the normal equations from which `solve` warns
 
@@ -52,7 +53,7 @@ class Encoding(eqx.Module):
         weights: of the samples in `normal` and `solve`: shape (N,) or (channels, N). "density" makes up for
             the density of the pattern, so that `normal` is about 1 within the band.
         tolerance: the error of A, `adjoint` and `normal`, relative to their rms on random input. By default
-            1e-9 in float64 and 1e-6 in float32, which rounding spoils to about 1e-7 times the number of
+            1e-9 in float64 and 1e-6 in float32, where rounding adds about 1e-7 times the number of
             pixels along a side. Frequencies that are known to form a lattice need no NUFFT, and are exact.
 
     Attributes:
@@ -280,7 +281,7 @@ def _build(
         operator = operator if shift is None else Shifted(operator, shift, shape)
     else:
         spans = tuple(Span.plain(n, cycles.dtype) for n in shape)
-        operator = OffLattice(cycles, spans, response, per_channel, tolerance)
+        operator = OffLattice(cycles, spans, response, per_channel, tolerance / _MARGIN)
     if maps is not None:
         on_pixels = maps if maps.shape[-len(shape) :] == shape else resampled(maps, Grid.plain(shape))
         operator = ThroughCoils(operator, on_pixels)

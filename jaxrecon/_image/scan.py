@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from .._base.numerics import power, safe_divide, safe_sqrt
+from .._base.numerics import epsilon, power, safe_divide, safe_sqrt
 from .._base.status import Status, flag
 from .grid import Grid
 from .operators.base import Images, Samples
@@ -64,7 +64,7 @@ class Scan(eqx.Module):
         flat, axes = scanner.operator.forward(ones), (0, 1) if scanner.combines else 1
         weighted = self.pattern.weights * flat.conj()
         match, norm = ((weighted * y).sum(axes, keepdims=True) for y in (self.samples, flat))
-        offset = safe_divide(match, norm.real)
+        offset = safe_divide(match, norm.real * (norm.real > epsilon(norm) ** 0.5))  # 0 if no sample shows it
         offset = offset.real.astype(offset.dtype) if scanner.real else offset
         level = self.per_image(offset)
         return Scan(scanner, self.samples - offset * flat, -level), level

@@ -101,7 +101,7 @@ def _ringing_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
             f"`axes` is {axes!r}, and `pixels` has shape {shape}: give two of its axes, or three."
         )
     if 0 in shape or min(shape[axis] for axis in given) < 2:
-        raise InputError(f"`pixels` has shape {shape}, which holds no image along the axes {axes!r}.")
+        raise InputError(f"`pixels` has shape {shape}, which holds no slice along the axes {axes!r}.")
     return tuple(sorted((given % len(shape)).tolist()))
 
 

@@ -47,4 +47,4 @@ def test_more_dimensions_in_several_blocks(sizes):
         lambda: (nufft.to_points(cycles, series, 1e-9), nufft.to_grid(cycles, values, sizes, 1e-9))
     )()
     close(both[0], series.reshape(2, 3, -1) @ matrix.T, 2e-7)
-    close(both[1].reshape(2, 3, -1), values @ matrix.conj(), 1e-6)
+    close(both[1].reshape(2, 3, -1), values @ matrix.conj(), 2e-6)

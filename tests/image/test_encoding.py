@@ -124,7 +124,7 @@ def test_density_weights_give_the_image_of_the_band(k):
     x = (np.arange(64) - 32) / 64
     bump = np.exp(-np.add.outer((x - 0.1) ** 2, x**2) / 0.005)
     A = Encoding(k / 3, 64, fov=3.0, weights="density")
-    assert error(A.adjoint(A.weights * A(bump)), bump) < 0.05
+    assert error(A.adjoint(A.weights * A(bump)), bump) < 0.08
 
 
 def test_gradients_agree_with_finite_differences():

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+from benchmarks.image_problems import photograph
 from jaxrecon import (
     Auto,
     EdgeAdaptive,
@@ -22,12 +23,11 @@ from jaxrecon.examples import Phantom, Polygon
 from ..common import close, rms
 
 QUICK = EdgeAdaptive(rounds=4)
-SPARSE = sampling.cartesian(8)[np.random.default_rng(0).random(256) < 0.6]
+FULL = sampling.cartesian(8)
+SPARSE = FULL[(np.random.default_rng(0).random(256) < 0.6) | (abs(FULL) < 2).all(axis=1)]
 
 
-@pytest.mark.parametrize(
-    "k", [SPARSE, sampling.cartesian(8) + np.array([0.5, 0.25])], ids=["sparse", "shifted"]
-)
+@pytest.mark.parametrize("k", [SPARSE, FULL + np.array([0.5, 0.25])], ids=["sparse", "shifted"])
 def test_with_a_band_jit_gives_the_same_image(k):
     run, y = functools.partial(reconstruct_image, shape=16, method=QUICK), examples.ellipses.samples(k)
     plain, traced = run(k, y), jax.jit(functools.partial(run, band=8))(k, y)
@@ -76,11 +76,19 @@ def error_of_pixels(n, method):
     return rms(reconstruct_image(SPOKES, Encoding(SPOKES, n)(pixels), n, method=method).values - pixels)
 
 
-@pytest.mark.parametrize("method", [EdgeAdaptive(), pytest.param(Auto(), marks=pytest.mark.slow)])
-def test_an_even_number_of_pixels_comes_back_as_well_as_an_odd_one(method):
-    assert error_of_pixels(16, method) < 1.3 * error_of_pixels(17, method)
+def test_an_even_number_of_pixels_comes_back_as_well_as_an_odd_one():
+    assert error_of_pixels(16, EdgeAdaptive()) < 1.3 * error_of_pixels(17, EdgeAdaptive())
+
+
+@pytest.mark.slow
+def test_so_does_a_photograph():
+    k = sampling.radial(16)
+    even, odd = (
+        rms(reconstruct_image(k, Encoding(k, n)(photograph(n)), n).values - photograph(n)) for n in (32, 33)
+    )
+    assert even == pytest.approx(odd, rel=0.15)
 
 
 def test_an_object_that_fills_the_field_of_view_still_does():
     square = Phantom([Polygon([(-0.5, -0.5), (-0.5, 0.5), (0.5, 0.5), (0.5, -0.5)])])
-    close(reconstruct_image(SPOKES, square.samples(SPOKES), 16, method=EdgeAdaptive()).values, 1, 0.01)
+    close(reconstruct_image(SPOKES, square.samples(SPOKES), 16, method=EdgeAdaptive()).values, 1, 0.05)

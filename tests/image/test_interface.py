@@ -96,6 +96,13 @@ def test_warnings_speak_of_images():
         reconstruct_image(K, 1j * Y, method=Frame(), real=True)
 
 
+@pytest.mark.parametrize("method", [QUICK, EdgeAdaptive(rounds=4, denoise=0)], ids=["bare", "keeping"])
+def test_without_frequency_0_the_mean_stays_0_and_is_warned_of(method):
+    with pytest.warns(ReconstructionWarning, match="mean is not known"):
+        values = reconstruct_image(K, Y, weights=K.any(axis=1), method=method).values
+    close(values.mean(), 0, 1e-9)
+
+
 def test_a_batch_is_its_images_and_a_bad_one_spoils_no_other():
     batch, weights = np.array([Y, 0 * Y, 2j * Y[::-1], Y])[:, None], np.ones((4, 1, len(K)))
     batch[0, 0, 3], batch[3, 0, 3], weights[3, 0, 3] = np.nan, np.nan, 0

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks.volume_problems import lattice
-from jaxrecon import Encoding, reconstruct_image
+from jaxrecon import reconstruct_image
 from jaxrecon._image.method import ImageMethod, Picture
 from jaxrecon._image.operators.base import filtered
 from jaxrecon._image.priors.base import Penalty, Prior
@@ -18,7 +18,7 @@ from jaxrecon._image.priors.tensor import Tensor, structure
 from jaxrecon._image.solving.rounds import solve
 
 from ..common import close, difference
-from .common import draw
+from .common import draw, waves
 
 
 def raised(matrices, floor=0.1, exponent=0.8):
@@ -36,15 +36,15 @@ def with_eigenvalues(choices, dimensions):
 
 @pytest.mark.parametrize("dimensions", [2, 3])
 def test_the_weights_are_a_power_of_the_tensor(dimensions):
-    matrices, values, vectors = with_eigenvalues([0, 0.3, 1, 1.001], dimensions)
-    run = jax.jit(raised)
-    close(run(matrices), vectors * (values[:, None] + 0.1) ** -0.8 @ vectors.mT, 1e-5)
-    step = draw(*matrices.shape).real
-    close(
-        jax.jit(lambda m: jax.jvp(raised, (m,), (step,))[1])(matrices),
-        difference(run, matrices, step, 1e-7),
-        1e-3,
-    )
+    def by_eigenvectors(matrices):
+        values, vectors = np.linalg.eigh(matrices)
+        return vectors * (values[:, None] + 0.1) ** -0.8 @ vectors.mT
+
+    matrices = with_eigenvalues([1e-9, 0.3, 1, 1.01], dimensions)[0]
+    step = draw(*matrices.shape).real + draw(*matrices.shape).real.mT
+    weights, slope = jax.jit(lambda m: jax.jvp(raised, (m,), (step,)))(matrices)
+    close(weights, by_eigenvectors(matrices), 1e-5)
+    close(slope, difference(by_eigenvectors, matrices, step, 1e-5), 1e-3 * abs(slope).max())
 
 
 def test_float32_keeps_the_small_weight_across_a_strong_edge():
@@ -97,13 +97,9 @@ class Ridge(ImageMethod, Prior, listed=False):
         return Picture(solve(scan.system, self, rounds=3).images)
 
 
-@pytest.mark.parametrize(
-    "k", [lattice(4, 4, 4), lattice(6, 6) + draw(36, 2).real / 20], ids=["volume", "image"]
-)
-def test_a_new_prior_combines_with_any_operator(k):
-    shape, samples = (13,) * k.shape[1], draw(len(k))
-    image = reconstruct_image(k, samples, shape, method=Ridge(), throw=False)
-    # The samples are so evenly spread that each has a weight of about 1 to the penalty's 0.3.
-    A = Encoding(k, shape, weights=np.full(len(k), np.prod(shape)))
-    expected = A.solve(samples, strength=0.3)
-    close(image.values, expected, (1e-6 if k.shape[1] == 3 else 0.01) * abs(expected).max())
+@pytest.mark.parametrize("k", [lattice(7, 7, 7), lattice(6, 6) + 0.5], ids=["volume", "shifted image"])
+def test_a_new_prior_takes_the_whole_path(k):
+    """Within a full band each sample has a weight of 1, to the penalty's 0.3."""
+    shape, samples = (13,) * k.shape[1], draw(len(k)) * (abs(k - k.mean()) < 2).all(axis=1)
+    expected = np.tensordot(samples, waves(k / 13, shape).conj(), 1) / 1.3
+    close(reconstruct_image(k, samples, shape, method=Ridge(), throw=False).values, expected, 1e-6)

@@ -25,7 +25,14 @@ TODAY = record.surface()
 ROUNDING = 1e-10
 
 
-@pytest.mark.parametrize(("release", "name"), [(r, name) for r in SURFACES for name in SURFACES[r]["names"]])
+# A hook of the package's own, as `Method` said at that release, which did nothing but refuse an image.
+NOT_PUBLIC = {"Hybrid.picture", "Filter.picture"}
+
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(r, name) for r in SURFACES for name in SURFACES[r]["names"] if name not in NOT_PUBLIC],
+)
 def test_a_name_keeps_its_arguments(release, name):
     old, new = SURFACES[release]["names"][name] or [], TODAY["names"][name] or []
     positional = [parameter for parameter in old if parameter[1] == "POSITIONAL_OR_KEYWORD"]

@@ -1,6 +1,5 @@
 """A symmetric matrix at each pixel, with a row for each axis."""
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -106,7 +105,7 @@ def _in_a_plane(
 ) -> Tensor:
     """A function of mean·plane + deviator, whose eigenvalues in that plane are mean·(1 ± gap)."""
     relative = deviator.scaled(1 / mean)
-    gap = jnp.sqrt(_squared_norm(relative) / 2 + _ROUND**2)
+    gap = jnp.sqrt(_inner(relative, relative) / 2 + _ROUND**2)
     upper, lower = function(mean * (1 + gap)), function(mean * (1 - gap))
     middle, rate = (upper + lower) / 2, (upper - lower) / (2 * gap)
     return Tensor.of(plane.dimensions, lambda i, j: middle * plane[i, j] + rate * relative[i, j])
@@ -120,24 +119,26 @@ def _lone_eigenvalue(tensor: Tensor, floor: Float[Array, ""] | float) -> tuple[S
     mean = tensor.trace / 3
     scale = jnp.maximum(mean, 0) + floor
     deviator = Tensor.of(3, lambda i, j: (tensor[i, j] - mean * (i == j)) / scale)
-    spread = jnp.sqrt(_squared_norm(deviator) / 6 + _ROUND**2)
+    spread = jnp.sqrt(_inner(deviator, deviator) / 6 + _ROUND**2)
     b = deviator.scaled(1 / spread)
     square = Tensor.of(3, lambda i, j: _product(b, b, i, j))
-    determinant = _total([square[i, j] * b[i, j] for i, j in itertools.product(range(3), repeat=2)]) / 3
+    determinant = _inner(square, b) / 3
     root = math.sqrt(3) + (1 - math.sqrt(3) / 2) * abs(determinant)  # exact at both ends of its range
     for _ in range(_NEWTON_STEPS):
         root = (2 * root**3 + abs(determinant)) / (3 * root**2 - 3)
     root = jnp.where(determinant < 0, -root, root)
     axis = Tensor.of(3, lambda i, j: square[i, j] + root * b[i, j] + (root**2 - 3) * (i == j))
-    return mean + scale * spread * root, axis.scaled(1 / (3 * root**2 - 3)).stored()
+    axis = axis.scaled(1 / (3 * root**2 - 3)).stored()
+    # Where all three meet, the projector fades to 0. Unlike `root`, this then tends to the true eigenvalue.
+    return mean + scale * _inner(axis, deviator), axis
 
 
 def _product(left: Tensor, right: Tensor, i: int, j: int) -> Scalars:
     return _total([left[i, k] * right[k, j] for k in range(left.dimensions)])
 
 
-def _squared_norm(tensor: Tensor) -> Scalars:
-    return _total([(1 + (i != j)) * entry**2 for (i, j), entry in tensor.entries.items()])
+def _inner(left: Tensor, right: Tensor) -> Scalars:
+    return _total([(1 + (i != j)) * left[i, j] * right[i, j] for i, j in left.entries])
 
 
 def _total(terms: list[Array]) -> Array:

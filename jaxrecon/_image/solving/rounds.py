@@ -51,7 +51,9 @@ def _round(
 def _descent(system: System, penalty: Penalty, residual: Images) -> Progress:
     """Some steps towards the best image for this penalty. The preconditioner inverts the two diagonals."""
     operator, floor = system.operator, epsilon(system.pixel) ** 0.5
-    inverse = 1 / (system.diagonal + penalty.diagonal + floor)
+    # A mode that neither holds, such as the mean if frequency 0 is missing, would grow out of rounding.
+    held = (system.diagonal > floor) | (penalty.diagonal > 0)
+    inverse = held / (system.diagonal + penalty.diagonal + floor)
 
     def with_effect(downhill: Images) -> tuple[Images, Images]:
         return downhill, system.normal(downhill) + penalty(downhill)

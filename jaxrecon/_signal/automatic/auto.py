@@ -101,19 +101,19 @@ class SignalAuto(SignalMethod, listed=False):
             weights=signal.sampling.given_weights * good,
         )
 
-    def shown(self, chosen: Hybrid, pieces: int | None) -> Method:
+    def shown(self, used: Hybrid, pieces: int | None) -> Method:
         if pieces is None:
-            return chosen
+            return used
         # Slicing in NumPy needs no compilation for each count.
-        found: Any = jax.device_get(chosen)
-        cut = {name: getattr(found, name)[..., :pieces] for name in chosen.per_piece if name != "delta"}
+        chosen: Any = jax.device_get(used)
+        cut = {name: getattr(chosen, name)[..., :pieces] for name in used.per_piece if name != "delta"}
         rows = np.flatnonzero(
-            (found.features[..., 2] != UNUSED).reshape(-1, found.features.shape[-2]).any(axis=0)
+            (chosen.features[..., 2] != UNUSED).reshape(-1, chosen.features.shape[-2]).any(axis=0)
         )
-        cut["features"] = found.features[..., rows, :] if len(rows) else None
-        cut["carrier"] = found.carrier if found.carrier.any() else None
-        cut["trust"] = found.trust if (found.trust != 1).any() else None
-        return replace(chosen, **jax.device_put(cut))
+        cut["features"] = chosen.features[..., rows, :] if len(rows) else None
+        cut["carrier"] = chosen.carrier if chosen.carrier.any() else None
+        cut["trust"] = chosen.trust if (chosen.trust != 1).any() else None
+        return replace(used, **jax.device_put(cut))
 
 
 def _trust(found: Found, sampling: Sampling) -> Float[Array, " given"]:
@@ -170,5 +170,5 @@ class AfterSearch(SignalMethod, listed=False):
         )
         return dataclasses.replace(result, status=result.status | edges.status)
 
-    def shown(self, chosen: None, pieces: int | None) -> Method:
+    def shown(self, used: None, pieces: int | None) -> Method:
         return self.method

@@ -84,8 +84,8 @@ class SignalMethod(Method, listed=False):
     def solve(self, signal: Signal, sizes: Any) -> Result:
         """The reconstruction. Runs inside `jit`. `method` is None in it, unless settings were chosen."""
 
-    def shown(self, chosen: Any, pieces: int | None) -> Method:
-        """What `result.method` holds, if `solve` returned `chosen` and found at most `pieces` pieces."""
+    def shown(self, used: Any, pieces: int | None) -> Method:
+        """What `result.method` holds, if `solve` returned `used` and found at most `pieces` pieces."""
         return self
 
     def smooth_form(self, m: np.ndarray) -> Self:
@@ -95,6 +95,16 @@ class SignalMethod(Method, listed=False):
     def allows(self, name: str, shape: tuple[int, ...], pieces: int | None) -> bool:
         """Whether a setting may have this shape, with so many pieces (None: unknown)."""
         return shape == () or (name in self.per_piece and shape == (pieces,))
+
+    def check_shapes(self, pieces: int | None) -> None:
+        """Raise unless all settings fit this many pieces."""
+        for name, value in settings(self).items():
+            if not self.allows(name, np.shape(value), pieces):
+                raise InputError(
+                    f"`method.{name}` has shape {np.shape(value)}, and the number of pieces is "
+                    f"{pieces or 'not known'}: give one number, or give the `edges` that it was chosen for. "
+                    "A batch of methods goes through jax.vmap."
+                )
 
 
 def signal_method(method: Any) -> SignalMethod:
@@ -110,13 +120,7 @@ def signal_method(method: Any) -> SignalMethod:
 def fitting_method(method: Any, pieces: int | None) -> SignalMethod:
     """The same, if also its settings fit this many pieces (None: unknown)."""
     method = signal_method(method)
-    for name, value in settings(method).items():
-        if not method.allows(name, np.shape(value), pieces):
-            raise InputError(
-                f"`method.{name}` has shape {np.shape(value)}, and the number of pieces is "
-                f"{pieces or 'not known'}: give one number, or give the `edges` that it was chosen for. "
-                "A batch of methods goes through jax.vmap."
-            )
+    method.check_shapes(pieces)
     return method
 
 
