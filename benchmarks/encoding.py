@@ -81,10 +81,10 @@ def _finufft(
 
 
 def _sigpy(k: Float[np.ndarray, "n d"], maps: np.ndarray, x: np.ndarray, y: np.ndarray) -> Calls:
-    """With the narrowest kernel that reaches the tolerance."""
+    """With a kernel as wide as ours. Its default is good only to 7e-3."""
     import sigpy
 
-    options, scale, conjugates = {"oversamp": 2, "width": 6}, np.float32(np.sqrt(x.size)), maps.conj()
+    options, scale, conjugates = {"oversamp": 2, "width": 5}, np.float32(np.sqrt(x.size)), maps.conj()
     return {
         "forward": lambda: scale * sigpy.nufft(maps * x, k, **options),
         "adjoint": lambda: (conjugates * sigpy.nufft_adjoint(y, k, maps.shape, **options)).sum(axis=0),

@@ -1,4 +1,4 @@
-"""Non-uniform FFTs in any dimension, by the kernel of Barnett, Magland and af Klinteberg (FINUFFT).
+"""Non-uniform FFTs in any dimension, by gridding with a Kaiser-Bessel window in its sinh form.
 
 No library serves: jax-finufft fails under `vmap`, and nufftax 0.6 is wrong by the size of the signal
 at some points that fall on its grid, for the reason given in `_neighbours`.
@@ -20,7 +20,8 @@ from .numerics import epsilon, rescaled, scale_rows
 
 Sizes = tuple[int, ...]
 _OVERSAMPLING = 2
-_SHAPE = 2.3  # the kernel's steepness per tap, which is best for that oversampling
+_SHAPE = 2.34  # the kernel's steepness per tap, which is best for that oversampling
+_LEAST_ROOT = 1e-4  # which stands for 0 at the kernel's end, where a quotient takes its limit
 _MOST_TAPS = 16  # each gains a digit, and float64 has no more
 _IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -38,7 +39,7 @@ def to_points(
 ) -> Complex[Array, "*batch p"]:
     """Σ_l series[..., l] exp(-2πi l·cycles), with l from -(size // 2) along each of the last d axes.
 
-    The relative error is about `tolerance`; by default that of rounding.
+    The relative rms error is within `tolerance`; by default that of rounding.
     """
     taps, dimensions = _taps(tolerance, cycles), cycles.shape[1]
     batch, sizes = series.shape[:-dimensions], series.shape[-dimensions:]
@@ -142,8 +143,14 @@ def _neighbours(cycles: Float[Array, " p"], grid: int, taps: int) -> _Taps:
     """
     place, tap = (cycles * grid)[:, None], jnp.arange(taps, dtype=cycles.dtype)[None]
     near = tap + taps * jnp.round((place - tap) / taps)
-    weights = jnp.exp(_SHAPE * taps * (jnp.sqrt(jnp.maximum(1 - ((near - place) * (2 / taps)) ** 2, 0)) - 1))
-    return _Taps(near.astype(jnp.int32) % grid, weights)
+    return _Taps(near.astype(jnp.int32) % grid, _kernel((near - place) * (2 / taps), taps))
+
+
+def _kernel(z: Any, taps: int) -> Any:
+    """sinh(β√(1 - z²))/√(1 - z²), scaled to about 1 at z = 0. In NumPy or JAX, as `z` is."""
+    xp, steepness = z.__array_namespace__(), _SHAPE * taps
+    root = xp.sqrt(xp.maximum(1 - z**2, _LEAST_ROOT**2))
+    return (xp.exp(steepness * (root - 1)) - xp.exp(-steepness * (root + 1))) / root
 
 
 def _sharpened(series: Complex[Array, "..."], sizes: Sizes, taps: int) -> Complex[Array, "..."]:
@@ -157,7 +164,7 @@ def _sharpened(series: Complex[Array, "..."], sizes: Sizes, taps: int) -> Comple
 @functools.lru_cache(maxsize=16)
 def _sharpening(size: int, grid: int, taps: int) -> Float[np.ndarray, " size"]:
     nodes, weights = np.polynomial.legendre.leggauss(4 * taps)
-    kernel = weights * np.exp(_SHAPE * taps * (np.sqrt(1 - nodes**2) - 1))
+    kernel = weights * _kernel(nodes, taps)
     angles = np.pi * taps / grid * (np.arange(size) - size // 2)
     half = zip(nodes[2 * taps :], kernel[2 * taps :], strict=True)  # the kernel is even
     return 1 / (taps * sum((height * np.cos(angles * node) for node, height in half), np.zeros(size)))

@@ -29,8 +29,7 @@ from .solving.implicit import solve_implicitly
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-_TOLERANCES = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-13}  # the finest that can be asked for
-_MARGIN = 4  # the NUFFT's error is up to so many times the tolerance that it is given
+_TOLERANCES = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-12}  # the finest that can be asked for
 _COARSEST = 0.1
 _UNSOLVED = 1e-3  # the relative residual of the normal equations from which `solve` warns
 
@@ -281,7 +280,7 @@ def _build(
         operator = operator if shift is None else Shifted(operator, shift, shape)
     else:
         spans = tuple(Span.plain(n, cycles.dtype) for n in shape)
-        operator = OffLattice(cycles, spans, response, per_channel, tolerance / _MARGIN)
+        operator = OffLattice(cycles, spans, response, per_channel, tolerance)
     if maps is not None:
         on_pixels = maps if maps.shape[-len(shape) :] == shape else resampled(maps, Grid.plain(shape))
         operator = ThroughCoils(operator, on_pixels)

@@ -35,7 +35,7 @@ def test_a_place_that_is_rounded_otherwise_keeps_its_weights(taps):
     places = np.arange(-40, 40) / 64
     below, above = (nufft._neighbours(places + step, 32, taps) for step in (-1e-12, 1e-12))
     assert (
-        (below.cells == above.cells) | (np.maximum(below.weights, above.weights) < 1.1 * 10.0**-taps)
+        (below.cells == above.cells) | (np.maximum(below.weights, above.weights) < 2 * 10.0 ** (1 - taps))
     ).all()
 
 

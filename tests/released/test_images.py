@@ -16,12 +16,13 @@ from .record_images import KEPT
 FILES = Path(__file__).parent / "images"
 EXPECTED = dict(np.load(FILES / "expected.npz"))
 ROUNDING = 1e-8  # which the rounds amplify
+GRIDDING = 1e-7  # the same for the release's own NUFFT, which was good to 1e-9
 
 
 @pytest.mark.parametrize("name", record.CALLS)
 def test_a_fixed_method_keeps_its_values(name):
     image = record.call(**record.CALLS[name])
-    close(image.values[KEPT], EXPECTED[name], ROUNDING)
+    close(image.values[KEPT], EXPECTED[name], GRIDDING if name.startswith("spokes") else ROUNDING)
     close(image.residual, EXPECTED[f"{name}.residual"], ROUNDING)
 
 
