@@ -41,7 +41,9 @@ def excerpts(scan: Scan) -> Excerpts:
         return Excerpts(scan.scanner, scan.samples, scan.samples, 1.0)
 
     sides, reach = (np.ceil(shares * n).astype(int) for n in (grid.size, grid.cells / 2))
-    whole = np.indices(2 * reach + 1).reshape(len(reach), -1).T - reach  # a block's own frequencies
+    whole = (
+        np.indices((2 * reach + 1).tolist()).reshape(len(reach), -1).T - reach
+    )  # a block's own frequencies
     plain, axes = least_squares(scan.system, steps=_STEPS), range(1, 1 + len(sides))
 
     def samples_around(centre: Int[Array, ""]) -> Samples:
@@ -81,5 +83,5 @@ def _scanner_of_block(
     fov = pattern.fov * (sides / size).astype(trust.dtype)
     grid = Grid.of(None, cells, len(whole), Basis.SEEN)
     return Scanner(
-        Pattern(whole.astype(fov.dtype) / fov[None], weights, fov, grid), True, None, None, scanner.real
+        Pattern(jnp.asarray(whole, fov.dtype) / fov[None], weights, fov, grid), True, None, None, scanner.real
     )

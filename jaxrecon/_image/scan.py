@@ -9,9 +9,9 @@ from .._base.numerics import epsilon, power, safe_divide, safe_sqrt
 from .._base.status import Status, flag
 from .grid import Grid
 from .operators.base import Images, Samples
+from .operators.system import System
 from .pattern import Pattern
 from .scanner import Scanner
-from .solving.system import System
 
 
 class Scan(eqx.Module):

@@ -14,8 +14,8 @@ from .operators.base import Images, Operator, Samples, Spectra
 from .operators.composed import OfReal, Shifted, ThroughCoils
 from .operators.lattice import OnLattice
 from .operators.nonuniform import OffLattice, usual_tolerance
+from .operators.system import System
 from .pattern import Pattern
-from .solving.system import System
 
 _BLIND = 0.02  # of the sensitivities' rms, below which no channel is taken to see a pixel
 

@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree
 
 from ..operators.base import Images, Spectra, filtered
-from ..solving.system import System
+from ..operators.system import System
 
 
 class Penalty(eqx.Module):

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..._base.numerics import epsilon, rescaled
 from ..operators.base import Images
-from ..solving.system import System
+from ..operators.system import System
 from .base import Penalty, Prior
 from .differences import Field, Pixel, between, blurred, blurred_reals, gradient
 from .gradient_penalty import GradientPenalty

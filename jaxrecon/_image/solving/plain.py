@@ -5,8 +5,8 @@ from jaxtyping import Array, ArrayLike, Int
 
 from ..._base.axes import outer
 from ..operators.base import Images
+from ..operators.system import System
 from .conjugate import conjugate_gradients
-from .system import System
 
 _STEPS = 30
 _THIN = 0.5  # of the usual coverage, below which a mode is damped

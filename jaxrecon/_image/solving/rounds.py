@@ -9,9 +9,9 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..._base.loops import repeat
 from ..._base.numerics import epsilon, rescaled
 from ..operators.base import Diagonality, Images
+from ..operators.system import System
 from ..priors.base import Penalty, Prior
 from .conjugate import Progress, conjugate_gradients
-from .system import System
 
 _STEPS = 10  # of conjugate gradients in a round. More would refine what the next penalty changes anyway
 _OUTER_STEPS = 3  # instead, where AᴴwA is dear and close to its diagonal

@@ -3,7 +3,7 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from ..operators.base import Images, Operator, Spectra
+from .base import Images, Operator, Spectra
 
 
 class System(eqx.Module):
