@@ -27,6 +27,7 @@ from ._verbs.image import reconstruct_image as reconstruct_image
 from ._verbs.plan import Plan as Plan
 from ._verbs.plan import plan as plan
 from ._verbs.reconstruct import reconstruct as reconstruct
+from ._verbs.sensitivities import find_sensitivities as find_sensitivities
 from ._verbs.unring import unring as unring
 
 __version__: str

@@ -153,3 +153,8 @@ def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array,
     inner = q.conj().T @ scaled
     upper = jnp.triu(inner + inner.conj().T, 1) + jnp.diag(jnp.diag(inner).real).astype(inner.dtype)
     return (q, r), (scaled - q @ upper, upper @ r)
+
+
+def eigenvectors(a: Inexact[Array, "k k"]) -> Inexact[Array, "k k"]:
+    """Of a Hermitian matrix, as columns, from the least eigenvalue up. Not differentiable."""
+    return _singly(lambda matrix: jnp.linalg.eigh(matrix)[1])(a)

@@ -1,6 +1,8 @@
 """`jaxrecon image`: a scan goes through the library, slice by slice."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,7 +26,7 @@ from ..files._disk import check_size
 from ..files._images import Extent, image_arrays, writing_images
 from ..files._method import describe
 from ..files._scan import Index, check_strays, first_sound
-from . import plots
+from . import coils, plots
 from .outcome import announce, label
 from .terminal import plain, say
 
@@ -39,6 +41,7 @@ class _Job:
     size: tuple[int, int]  # over the recon space
     real: bool
     maps: Complex[np.ndarray, "*batch channels m0 m1"] | None
+    finds_maps: bool = False  # for each slice, in its own samples
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -66,18 +69,51 @@ class _Job:
         scan, maps = self.scan, None if self.maps is None else self.maps[index]
         if scan._pixels is not None:
             return unring_slices(self._pixels(index), 2, method, self.shape, scan.fov, self.real, maps)
-        frequencies, samples, weights = self._slice(index)
-        return reconstruct_image(
-            frequencies.astype(np.real(samples).dtype),
-            samples,
-            self.shape,
-            fov=scan.fov,
-            method=method,
-            real=self.real,
-            weights=weights,
-            sensitivities=maps,
-            throw=False,
-        )
+        piece = self._slice(index)
+
+        def reconstruct(samples: np.ndarray, maps: np.ndarray | None) -> Image:
+            return reconstruct_image(
+                piece.frequencies.astype(np.real(samples).dtype),
+                samples,
+                self.shape,
+                fov=scan.fov,
+                method=method,
+                real=self.real,
+                weights=piece.weights,
+                sensitivities=maps,
+                throw=False,
+            )
+
+        # A slice that is empty, or has no centre to find maps in, goes without. Its status says what that means.
+        if self.finds_maps:
+            with contextlib.suppress(InputError):
+                return coils.through_maps(reconstruct, piece.samples, self._own_maps(index))
+        return reconstruct(piece.samples, maps)
+
+    def calibrated(self) -> tuple["_Job", list[str], list[str]]:
+        """The job that finds maps, if the strongest slice needs them and allows it; notes; and warnings."""
+        scan = self.scan
+        if self.maps is not None or self.real or scan.channels == 1:
+            return self, [], []
+        if not coils.is_undersampled(first_sound(scan.__getitem__, scan.batch), self.shape, scan.fov):
+            return self, [], []
+        try:
+            self._own_maps(self._strongest)
+        except InputError as error:
+            return self, [], [str(error).replace("`sensitivities`", "--sensitivities")]
+        return dataclasses.replace(self, finds_maps=True), [coils.FOUND], []
+
+    def _own_maps(self, index: Index) -> np.ndarray:
+        return coils.maps_of(self.scan._calibration(index) or self.scan[index], self.shape, self.scan.fov)
+
+    @property
+    def _order(self) -> list[Index]:
+        """The first axis runs fastest, so that a volume is read once for all of its slices."""
+        return [index[::-1] for index in np.ndindex(self.scan.batch[::-1])]
+
+    @functools.cached_property
+    def _strongest(self) -> Index:
+        return max(self._order, key=self._strength)
 
     def arrays(self, image: Image) -> dict[str, np.ndarray]:
         """Over the recon space."""
@@ -87,13 +123,11 @@ class _Job:
 
     def images(self, method: Method) -> Iterator[tuple[Index, Image]]:
         """Every slice, with the settings that `method` chooses for the strongest."""
-        # The first axis runs fastest, so that a volume is read once for all of its slices.
-        order = [index[::-1] for index in np.ndindex(self.scan.batch[::-1])]
-        strongest = max(order, key=self._strength)
+        strongest = self._strongest
         first = self.image(strongest, method)
         doubts = 0 if self.scan._pixels is None else file_doubts(self._pixels(strongest))
         chosen = method if first.status & Status.ERROR else first.method
-        for index in track(order, "Reconstructing", None):
+        for index in track(self._order, "Reconstructing", None):
             image = first if index == strongest else self.image(index, chosen)
             noise = first.noise if image.noise is None else image.noise
             yield index, dataclasses.replace(image, noise=noise, status=image.status | doubts)
@@ -152,13 +186,15 @@ def run(
         "give a smaller --size",
         _MOST_WORKING_ENTRIES,
     )
+    job, notes, warnings = job.calibrated()
+    notes, warnings = [*scan.notes, *notes], [*scan.warnings, *warnings]
     samples = first_sound(scan.__getitem__, scan.batch).samples
     settings = {
         "method": describe(method),
         "fov": scan.fov,
         "real": job.real,
         "batch_axes": scan._layout.axes,
-        "notes": scan.warnings + scan.notes,
+        "notes": warnings + notes,
     }
     status, pictured = np.zeros(scan.batch, np.int32), None
     middle = tuple(count // 2 * (axis == 0) for axis, count in enumerate(scan.batch))
@@ -172,11 +208,11 @@ def run(
             if not arrays["status"] & Status.ERROR and (pictured is None or index == middle):
                 pictured = index, arrays
         code = announce(status, messages=MESSAGES if scan._pixels is None else PIXEL_MESSAGES, item="slice")
-    for warning in scan.warnings:
+    for warning in warnings:
         say(f"warning: {warning}")
     if scan._layout.stacks is not None:
         say(f"note: {scan._layout.stacks}. They are in one array, in the order of their counters.")
-    for note in scan.notes:
+    for note in notes:
         say(f"note: {note}")
     count = math.prod(scan.batch)
     print(

@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, ParamSpec, TypeVar
+from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -68,7 +68,9 @@ class Encoding(eqx.Module):
 
     shape: Sizes = eqx.field(static=True)
     weights: Float[Array, "*#batch n"]
-    _operator: Operator
+    _operator: Operator  # for pixels of area 1, and weights of at most 1. Squares of the two might overflow
+    _area: Float[Array, ""]
+    _heaviest: Float[Array, ""]  # of the weights
     _batch: Sizes = eqx.field(static=True)  # of the maps and the weights
     _channels: Sizes = eqx.field(static=True)  # () without maps
     _tolerance: float = eqx.field(static=True)
@@ -105,7 +107,7 @@ class Encoding(eqx.Module):
         if not traced((k, sides)):
             cycles = np.asarray(k, float) * np.asarray(sides, float)
             shift, on_lattice = lattice_shift(cycles, np.ones(len(k), bool), k.dtype)
-        self._operator, self.weights = _build(
+        self._operator, self.weights, self._area, self._heaviest = _build(
             k.astype(real),
             sides.astype(real),
             None if maps is None else maps.astype(np.result_type(real, np.complex64)),
@@ -139,8 +141,10 @@ class Encoding(eqx.Module):
     ) -> Complex[Array, "..."]:
         """The pixels x that minimise Σ weights·|A(x) - samples|² + strength·Σ |x - near|².
 
-        Of several such, it is the one nearest to `near`. Derivatives are those of the exact minimiser, so
-        their memory does not grow with `steps`. Those by the operator need that minimiser to be unique.
+        Of several such, it is the one nearest to `near`. What `normal` weakens by a factor near `tolerance`
+        counts as not measured, so keep the range of the weights and of the maps' squares well within that.
+        Off a lattice or with maps, give a `strength`: least squares alone amplifies the noise. Derivatives
+        are those of the exact minimiser, which must be well determined. Their memory does not grow with `steps`.
 
         Args:
             samples: those of weight 0 may be NaN.
@@ -164,10 +168,10 @@ class Encoding(eqx.Module):
         pixels, left = _solve(
             self, y, start, pull.astype(self.weights.dtype), whole_number("steps", steps, 1)
         )
-        if throw and (known := concrete(left)) is not None and known.max() > _UNSOLVED:
+        if throw and (known := concrete(left)) is not None and not known.max() <= _UNSOLVED:
             warnings.warn(
-                f"`solve` stopped with {known.max():.1g} of its residual left: raise `steps` or `strength`, "
-                'or give the Encoding weights="density".',
+                f"`solve` stopped with {known.max():.1g} of its residual left: raise `steps` or `strength`. "
+                'Uneven patterns are solved sooner with weights="density".',
                 ReconstructionWarning,
                 stacklevel=2,
             )
@@ -195,7 +199,7 @@ class Encoding(eqx.Module):
 def _as_maps(sensitivities: Numbers, shape: Sizes) -> Any:
     maps = as_array("sensitivities", sensitivities, complex_ok=True)
     # On another grid, channels that come last would pass for an axis of the image.
-    channels_last = maps.shape[-len(shape) :] != shape and maps.shape[-len(shape) - 1 : -1] == shape
+    channels_last = maps.shape[: len(shape)] == shape != maps.shape[-len(shape) :]
     if maps.ndim <= len(shape) or 0 in maps.shape or channels_last:
         raise InputError(
             f"`sensitivities` has shape {maps.shape}: give (channels, {', '.join(map(str, shape))}). "
@@ -214,7 +218,9 @@ def _as_weights(weights: Any, count: int) -> Any:
     array = np.ones(count) if weights is None else as_array("weights", weights)
     if array.shape[-1:] != (count,) or 0 in array.shape:
         raise InputError(f"`weights` has shape {array.shape}: give one for each of the {count} frequencies.")
-    _check("weights", array, lambda v: np.isfinite(v) & (v >= 0), "finite, and not negative")
+    _check(
+        "weights", array, lambda v: np.isfinite(v) & (v >= 0) & v.any(), "finite, not negative, and not all 0"
+    )
     return array
 
 
@@ -269,11 +275,11 @@ def _build(
     shape: Sizes,
     on_lattice: bool,
     tolerance: float,
-) -> tuple[Operator, Float[Array, "*#batch n"]]:
+) -> tuple[Operator, Float[Array, "*#batch n"], Float[Array, ""], Float[Array, ""]]:
     cycles, area = frequencies * fov, fov.prod() / math.prod(shape)
-    weights = even_areas(cycles, shape) / (area * fov.prod()) if weights is None else weights
-    response = jnp.full((1, len(cycles)), area + 0j)
-    per_channel = weights[..., None, :] if maps is None else jnp.atleast_2d(weights)
+    weights = even_areas(cycles, shape) / area / fov.prod() if weights is None else weights
+    response, heaviest = jnp.ones((1, len(cycles)), cycles.dtype) + 0j, jax.lax.stop_gradient(weights.max())
+    per_channel = (weights[..., None, :] if maps is None else jnp.atleast_2d(weights)) / heaviest
     operator: Operator
     if on_lattice:
         operator = OnLattice(cycles if shift is None else cycles - shift, shape, response, per_channel)
@@ -284,42 +290,59 @@ def _build(
     if maps is not None:
         on_pixels = maps if maps.shape[-len(shape) :] == shape else resampled(maps, Grid.plain(shape))
         operator = ThroughCoils(operator, on_pixels)
-    return operator, weights
+    return operator, weights, area, heaviest
 
 
-# The operators' images and samples all have an axis of channels, and the caller's only where it is needed.
+class _Plain(NamedTuple):
+    """The operator's own maps. Its images and samples all have an axis of channels, which these lack."""
+
+    encoding: Encoding
+
+    def forward(self, pixels: Array) -> Array:
+        samples = self.encoding._operator.forward(jnp.expand_dims(pixels, self._axis))
+        return samples if self.encoding._channels else samples.squeeze(-2)
+
+    def adjoint(self, samples: Array) -> Array:
+        samples = samples if self.encoding._channels else samples[..., None, :]
+        return self.encoding._operator.adjoint(samples).squeeze(self._axis)
+
+    def normal(self, pixels: Array) -> Array:
+        return self.encoding._operator.normal(jnp.expand_dims(pixels, self._axis)).squeeze(self._axis)
+
+    @property
+    def _axis(self) -> int:
+        return -len(self.encoding.shape) - 1
 
 
 @_compiled()
 def _forward(encoding: Encoding, pixels: Array) -> Array:
-    samples = encoding._operator.forward(jnp.expand_dims(pixels, -len(encoding.shape) - 1))
-    return samples if encoding._channels else samples.squeeze(-2)
+    return rescaled(_Plain(encoding).forward(pixels), encoding._area)
 
 
 @_compiled()
 def _adjoint(encoding: Encoding, samples: Array) -> Array:
-    images = encoding._operator.adjoint(samples if encoding._channels else samples[..., None, :])
-    return images.squeeze(-len(encoding.shape) - 1)
+    return rescaled(_Plain(encoding).adjoint(samples), encoding._area)
 
 
 @_compiled()
 def _normal(encoding: Encoding, pixels: Array) -> Array:
-    axis = -len(encoding.shape) - 1
-    return encoding._operator.normal(jnp.expand_dims(pixels, axis)).squeeze(axis)
+    return rescaled(_Plain(encoding).normal(pixels), encoding._area * encoding._heaviest * encoding._area)
 
 
 @_compiled("steps")
 def _solve(encoding: Encoding, samples: Array, near: Array, strength: Any, steps: int) -> tuple[Array, Array]:
     """The pixels, and the relative residual. It solves for the change from `near`."""
-    dimensions, weights = len(encoding.shape), encoding.weights
-    samples = jnp.where((weights > 0) | jnp.isfinite(samples), samples, 0)
-    right = _adjoint(encoding, weights * (samples - _forward(encoding, near)))
-    strength = strength.reshape(*strength.shape, *[1] * dimensions)
+    plain, dimensions, area = _Plain(encoding), len(encoding.shape), encoding._area
+    samples = jnp.where((encoding.weights > 0) | jnp.isfinite(samples), samples, 0)
+    lacking = rescaled(samples, 1 / area) - plain.forward(near)
+    right = plain.adjoint(encoding.weights / encoding._heaviest * lacking)
+    gain = jnp.maximum(area * encoding._heaviest * area, jnp.finfo(area.dtype).tiny)
+    strength = jnp.where(strength < 0, jnp.nan, strength / gain).reshape(*strength.shape, *[1] * dimensions)
     change, left = solve_implicitly(
-        lambda pixels: _normal(encoding, pixels) + rescaled(pixels, strength),
+        lambda pixels: plain.normal(pixels) + rescaled(pixels, strength),
         jnp.broadcast_to(right, np.broadcast_shapes(right.shape, strength.shape)),
         dimensions,
         encoding._tolerance,
         steps,
     )
-    return near + change, left
+    return near + change, jnp.where(jnp.isfinite(change).all(), left, jnp.nan)

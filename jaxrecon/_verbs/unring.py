@@ -102,6 +102,10 @@ def _ringing_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
         )
     if 0 in shape or min(shape[axis] for axis in given) < 2:
         raise InputError(f"`pixels` has shape {shape}, which holds no slice along the axes {axes!r}.")
+    if len(given) == 3 and min(shape[axis] for axis in given) < 3:
+        raise InputError(
+            f"`pixels` has shape {shape}, too thin for a volume: give the two `axes` of a slice."
+        )
     return tuple(sorted((given % len(shape)).tolist()))
 
 

@@ -18,6 +18,7 @@ from ._scan import (
     Layout,
     Scan,
     Slice,
+    Stack,
     cartesian_slice,
     check_extent,
     check_strays,
@@ -73,6 +74,19 @@ def open_mrd(path: Path, group: Any, units: str | None, stack: int | None) -> Sc
         cycles, samples = read((layout.shown[index[0]], *index[1:]) if layout.shown else index)
         return taken_slice(cycles / fov, samples)
 
+    def read_calibration(index: Index) -> Slice | None:
+        numbers = readouts.calibration(images[np.ravel_multi_index(index[slabs:], batch) if batch else 0])
+        if not len(numbers):
+            return None
+        cycles, samples = points(numbers)
+        if layout.shown is None:
+            return taken_slice(cycles[:, :2] / fov, samples)
+        with contextlib.suppress(InputError):  # they may fill only the middle of the slab's own axis
+            lines = Stack.of(path, cycles, samples, (3 - sum(layout.plane),))
+            if len(lines.samples) == layout.depth:
+                return taken_slice(lines.cycles / fov, lines.samples[layout.shown[index[0]]])
+        return None
+
     layout = dataclasses.replace(
         layout, affine=np.diag([1, 1, thickness, 1]), millimetres=encoding.in_millimetres, stacks=choice
     )
@@ -87,6 +101,7 @@ def open_mrd(path: Path, group: Any, units: str | None, stack: int | None) -> Sc
         tuple(notes),
         whitening,
         layout,
+        _calibration=read_calibration,
     )
     return placed(scan, planes, depths, encoding.siemens, as_stack=not (choice or batch_notes))
 

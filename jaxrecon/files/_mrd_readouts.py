@@ -20,6 +20,7 @@ REVERSED = 22
 _NOISE, _CALIBRATION_ONLY, _BOTH = 19, 20, 21
 _NO_IMAGE = (_NOISE, 23, 24, *range(26, 32))  # navigators, phase corrections, feedback, dummies and the like
 _COUNTERS = ("slice", "contrast", "phase", "repetition", "set")  # averages and segments make up one image
+_SAME_ENCODING = ("active_channels", "trajectory_dimensions", "encoding_space_ref")
 _MOST_READOUTS = 1 << 21
 _NOISE_READOUTS = 256  # are enough for a covariance
 _SINGULAR = 1e-6  # the ratio of the noise's eigenvalues from which whitening would only amplify rounding
@@ -154,6 +155,26 @@ class Readouts:
             self._counters(self.imaging), axis=0, return_inverse=True, return_counts=True
         )
         return np.split(self.imaging[np.argsort(image.ravel(), kind="stable")], np.cumsum(counts)[:-1])
+
+    def calibration(self, image: Numbers) -> Numbers:
+        """The readouts to calibrate an image's coils on; none if the file has no lines for that alone.
+
+        They are those of its slice whose other counters are nearest to its own. They may have another
+        contrast, so the image's own lines only fill the gaps between them.
+        """
+        heads, own = self.heads, self._counters(image[:1])
+        alike = [heads[field] == heads[field][image[0]] for field in _SAME_ENCODING]
+        alike += [heads["idx"]["slice"] == own[0, 0], ~self.flagged(*_NO_IMAGE)]
+        lines = np.flatnonzero(np.all(alike, axis=0) & self.flagged(_CALIBRATION_ONLY, _BOTH))
+        if not self.flagged(_CALIBRATION_ONLY)[lines].any():
+            return lines[:0]
+        counters = self._counters(lines)
+        lines = lines[
+            (counters == counters[abs(counters - own.astype(int)).sum(axis=1).argmin()]).all(axis=1)
+        ]
+        taken, others = self._steps(heads[lines]), self._steps(heads[image])
+        within = ((taken.min(axis=0) <= others) & (others <= taken.max(axis=0))).all(axis=1)
+        return np.union1d(lines, image[within & ~np.isin(others @ [1, 1j], taken @ [1, 1j])])
 
     def batch_of(self, images: list[Numbers]) -> tuple[dict[str, int], list[str]]:
         """The axes of the batch that these images make, with their sizes; and notes on it."""

@@ -87,6 +87,7 @@ class Scan:
     positions: Float[np.ndarray, "*batch 3"] | None = None
     directions: Float[np.ndarray, "*batch 2 3"] | None = None
     _pixels: Inexact[np.ndarray, "*batch n0 n1"] | None = None  # if the samples are their DFT
+    _calibration: Callable[[Index], Slice | None] = lambda _: None  # an image's lines for that, if it has any
 
     def __getitem__(self, index: int | Index) -> Slice:
         index = index if isinstance(index, tuple) else (index,)
@@ -192,10 +193,14 @@ class Stack(NamedTuple):
 
     @classmethod
     def of(
-        cls, path: Path, cycles: Float[np.ndarray, "n 3"], samples: Complex[np.ndarray, "channels n"]
+        cls,
+        path: Path,
+        cycles: Float[np.ndarray, "n 3"],
+        samples: Complex[np.ndarray, "channels n"],
+        axes: Index = (2, 1, 0),
     ) -> "Stack":
-        """`cycles` are per field of view."""
-        for axis in (2, 1, 0):
+        """Along the first of `axes` that serves. `cycles` are per field of view."""
+        for axis in axes:
             along, rest = cycles[:, axis] - cycles[:, axis].min(), np.delete(cycles, axis, axis=1)
             planes = np.round(along)
             count = int(planes.max()) + 1 if planes.max() < len(planes) else 0
