@@ -151,3 +151,15 @@ def photograph(size: int) -> Float[np.ndarray, "size size"]:
     with cbook.get_sample_data("grace_hopper.jpg") as file:  # pyright: ignore
         square = Image.open(file).convert("L").crop((0, 0, 512, 512))
     return np.asarray(square.resize((size, size), Image.Resampling.BOX), float) / 255
+
+
+def through_coils(
+    phantom: examples.Phantom, k: Float[np.ndarray, "n 2"], count: int, size: int = 1
+) -> tuple[Complex[np.ndarray, "count n"], Complex[np.ndarray, "count size size"]]:
+    """Exact samples through random maps, and those maps. Each is a sum of waves, which shift spectra."""
+    rng, x = np.random.default_rng(0), (np.indices((size, size)) - size // 2) / size
+    cycles, heights = 0.6 * rng.normal(size=(6, 2)), rng.normal(size=(count, 6, 2)) @ [1, 1j]
+    waves = np.exp(2j * np.pi * np.tensordot(cycles, x, 1))
+    return heights @ np.array([phantom.samples(k - shift) for shift in cycles]), np.tensordot(
+        heights, waves, 1
+    )

@@ -16,8 +16,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrecon import Auto, EdgeAdaptive, Frame, Method, examples, reconstruct_image, sampling
+from jaxrecon import (
+    Auto,
+    EdgeAdaptive,
+    Frame,
+    Method,
+    examples,
+    find_sensitivities,
+    reconstruct_image,
+    sampling,
+)
 
+from .calibration import calibration
 from .encoding import operator
 from .faithful import anatomy, faint, unringing
 from .image_problems import (
@@ -145,10 +155,16 @@ def coils(folder: Path) -> None:
         fitted = predicted(k[~held], first * image)  # its FFT has a scale and a sign of its own
         return score(image * np.vdot(fitted, y[:, ~held]) / np.vdot(fitted, fitted))
 
-    run = functools.partial(reconstruct_image, k[~held], y[:, ~held], shape, sensitivities=first)
-    scores = [score(np.asarray(run(method=Auto(denoise=share)).values)) for share in (0, 1)]
+    def with_maps(used: Any, denoise: float) -> float:
+        image = reconstruct_image(
+            k[~held], y[:, ~held], shape, sensitivities=used, method=Auto(denoise=denoise)
+        )
+        return relative_error(predicted(k[held], used * np.asarray(image.values)), y[:, held])
+
+    found = np.asarray(find_sensitivities(k[~held], y[:, ~held], shape))
+    scores = [with_maps(used, share) for used in (found, first) for share in (0, 1)]
     scores += [best_weight(functools.partial(theirs, prior), 0.004)[1] for prior in "WT"]
-    header = ["Auto()", "denoise=1", "BART wavelets", "BART TV"]
+    header = ["Auto(), our maps", "denoise=1", "Auto(), BART's maps", "denoise=1", "BART wavelets", "BART TV"]
     table("The error of the held-out samples", header, [marked(scores, 3)])
 
 
@@ -228,7 +244,7 @@ def picture(folder: Path) -> None:
 
 
 MADE = {f.__name__: f for f in (faint, unringing, phantom, harm, parity, growth, operator, ellipsoid, volume)}
-MEASURED = {f.__name__: f for f in (outer, noisy, anatomy, coils, speed, memory, picture)}
+MEASURED = {f.__name__: f for f in (outer, noisy, anatomy, coils, calibration, speed, memory, picture)}
 
 
 def _run(name: str, folder: Path) -> None:

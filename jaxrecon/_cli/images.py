@@ -84,7 +84,7 @@ class _Job:
                 throw=False,
             )
 
-        # A slice that is empty, or has no centre to find maps in, goes without. Its status says what that means.
+        # A slice that is empty, or has no centre to find maps in, goes without. Its status then warns.
         if self.finds_maps:
             with contextlib.suppress(InputError):
                 return coils.through_maps(reconstruct, piece.samples, self._own_maps(index))

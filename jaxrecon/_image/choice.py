@@ -42,9 +42,11 @@ DENOISING = {
     "no edges": EdgePrior(5.0, 0.5, 1.03, 0.02, 0.7, 10.0),
 }
 _SPLIT = 0.3  # the noise that splitting adds to the fitted samples, over their own. It raises that by 4%
-# The smoothing times the contrast that keeps noise from being sharpened, over the noise, by the dimension.
-# A peak that is sharpened along three axes grows twice as tall as along two, and passes for a lesion.
-_NOISE_AS_EDGES = {2: 0.2, 3: 0.7}
+# A weak prior sharpens the peaks of noise into specks, which pass for lesions. The smoothing times the
+# contrast that prevents it, over the noise; and over all fine detail, texture too, by the dimension. A peak
+# that is sharpened along three axes grows twice as tall as along two.
+_NOISE_AS_EDGES = 1.0
+_DETAIL_AS_EDGES = {2: 0.2, 3: 0.7}
 _INVENTING = 1.25  # times the least error in the outer fifth, from which a denoiser makes up edges
 _OUTER_ROUNDS, _SPLIT_ROUNDS = 6, 8  # of a trial. More choose no better
 _STEPS = 8  # of the noise, to each doubling. The choice then stands still, as its derivative says
@@ -72,9 +74,10 @@ def choose(
     inner = small.on(small.pattern.grid, small.pattern.depth <= RIM)
 
     candidates = _table(EXTRAPOLATING, detail)
-    guard = _NOISE_AS_EDGES[len(scan.pattern.fov)]
+    white = rounded(noise_of_pixels(varying, quiet.noise / noisier), _STEPS)
+    guard = jnp.maximum(_DETAIL_AS_EDGES[len(scan.pattern.fov)] * detail, _NOISE_AS_EDGES * white)
     candidates = dataclasses.replace(
-        candidates, strength=candidates.strength + (guard * detail / candidates.contrast) ** 2
+        candidates, strength=candidates.strength + (guard / candidates.contrast) ** 2
     )
     prior = _best(candidates, _outer_errors(small, inner, candidates))
     if isinstance(denoise, float) and denoise == 0:

@@ -144,7 +144,8 @@ class Encoding(eqx.Module):
         Of several such, it is the one nearest to `near`. What `normal` weakens by a factor near `tolerance`
         counts as not measured, so keep the range of the weights and of the maps' squares well within that.
         Off a lattice or with maps, give a `strength`: least squares alone amplifies the noise. Derivatives
-        are those of the exact minimiser, which must be well determined. Their memory does not grow with `steps`.
+        are those of the exact minimiser, which must be well determined. Their memory does not grow with
+        `steps`.
 
         Args:
             samples: those of weight 0 may be NaN.

@@ -46,7 +46,7 @@ def _patches(spectra: Array) -> Array:
     within = np.indices((PATCH,) * len(counts)).reshape(len(counts), -1, 1)
     corners = np.indices(counts).reshape(len(counts), 1, -1)
     index = np.ravel_multi_index(tuple(within + corners), spectra.shape[1:])
-    return spectra.reshape(len(spectra), -1)[:, index].reshape(-1, index.shape[1])
+    return spectra.reshape(len(spectra), -1)[:, index].reshape(-1, corners.shape[-1])
 
 
 def _at_pixels(matrix: Complex[Array, "k k"], channels: int, size: Sizes) -> Complex[Array, "*size c c"]:

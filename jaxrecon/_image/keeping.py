@@ -53,7 +53,7 @@ def _excess_noise(scan: Scan) -> Float[Array, "channels 1"]:
     return jnp.sqrt(jnp.maximum(safe_divide(rim, _UNUSUAL * expected), 1))[:, None]
 
 
-def keeping_samples(scan: Scan, prior: Prior, rounds: int, denoise: Float[Array, ""]) -> Images:
+def keeping_samples(scan: Scan, prior: Prior, rounds: int, denoise: Float[Array, ""] | float) -> Images:
     """f + (1 - denoise) A⁺(y - Af), where f is the prior's image of all but the offset."""
     varying, offset, scale = Prepared.of(scan)
     smooth = solve(varying.system, prior, rounds)

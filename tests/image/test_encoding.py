@@ -117,6 +117,9 @@ def test_solve_works_in_any_units_in_float32():
     k, x = (K * FOV * 1e3).astype("f4"), 1e-6 * draw(*SHAPE)
     A = Encoding(k, SHAPE, fov=1e-3)
     assert error(A.solve(A(x)), x) < 1e-4
+    A, x = Encoding(lattice(4, 4, 4).astype("f4") * 1e6, 4, fov=1e-6), draw(4, 4, 4)
+    assert error(A.solve(A(x)), x) < 1e-5
+    assert np.isnan(jax.jit(lambda strength: A.solve(A(x), strength=strength))(-1.0)).all()
 
 
 @pytest.mark.parametrize("k", [sampling.cartesian(16), sampling.radial(32) / 2, sampling.spiral(16)])
@@ -170,6 +173,8 @@ MAPS = np.ones((2, *SHAPE))
         (lambda: Encoding(K, SHAPE, fov=0), "above 0"),
         (lambda: Encoding(K, SHAPE, weights=-np.ones(70)), r"weights\[0\]"),
         (lambda: Encoding(K, SHAPE, weights=np.ones(7)), "70 frequencies"),
+        (lambda: Encoding(K, SHAPE, weights=np.zeros(70)), "not all 0"),
+        (lambda: Encoding(K, SHAPE, sensitivities=np.ones((*SHAPE, 1, 4))), "channels last"),
         (lambda: Encoding(K, SHAPE, weights="even"), '"density"'),
         (lambda: Encoding(K, SHAPE, sensitivities=MAPS.transpose(1, 2, 0)), "channels last"),
         (lambda: Encoding(K, SHAPE, sensitivities=MAPS, weights=np.ones((3, 70))), "one batch"),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 
-from benchmarks.image_problems import FaintDiscs, predicted, relative_error
+from benchmarks.image_problems import FaintDiscs, far_from_edges, predicted, relative_error
 from jaxrecon import Auto, EdgeAdaptive, Frame, InputError, examples, files, reconstruct_image, sampling
 
 from ..common import close, rms
@@ -114,3 +114,12 @@ def test_a_rough_phase_of_the_maps_changes_only_the_phase_of_the_image(name):
     close(abs(rough), abs(smooth), 1e-3)
     both = np.s_[::24, ::24], np.s_[::5, ::5]  # the pixels that the two grids share
     close(rough[both[0]] * shared[both[1]], smooth[both[0]], 1e-3)
+
+
+def test_noise_is_not_sharpened_into_specks():
+    k = sampling.cartesian(32)
+    clean = examples.ellipses.samples(k)
+    noisy = examples.add_noise(clean, 20)
+    error = abs(reconstruct_image(k, noisy).values - examples.ellipses.pixels(128))
+    # Of so many pixels of Gaussian noise, the largest is about 3.2 times the rms.
+    assert error[far_from_edges(examples.ellipses, 128, 1 / 64)].max() < 4 * np.linalg.norm(noisy - clean)

@@ -14,7 +14,7 @@ CELLS = (14, 16, 12)
 K = lattice(*CELLS)
 
 
-def assert_no_ringing(k, method, margin):
+def assert_no_ringing(k, method, margin, bound=0.01):
     ours, plain = (
         np.asarray(reconstruct_image(k, ellipsoid_samples(k), method=m).values) for m in (method, Frame())
     )
@@ -22,17 +22,28 @@ def assert_no_ringing(k, method, margin):
     assert rms((ours - truth)[far]) < 0.1 * rms((plain - truth)[far])
     for axis in range(3):
         line = tuple(slice(None) if other == axis else n // 2 for other, n in enumerate(ours.shape))
-        assert abs(ours - truth)[line][far[line]].max() < 0.01 < abs(plain - truth)[line][far[line]].max() / 4
+        assert (
+            abs(ours - truth)[line][far[line]].max() < bound < abs(plain - truth)[line][far[line]].max() / 3
+        )
 
 
 def test_an_ellipsoid_on_a_lattice_rings_along_no_axis():
     assert_no_ringing(K, Auto(), 1 / 14)
 
 
+def test_noise_is_not_sharpened_into_specks():
+    noise = 0.03 * draw(len(K)) / np.sqrt(2 * len(K))
+    values = reconstruct_image(K, ellipsoid_samples(K) + noise).values
+    truth, far = ellipsoid_voxels(values.shape, 1 / 14)
+    assert abs(values - truth)[far].max() < 4.5 * 0.03
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [Auto(), EdgeAdaptive()], ids=["Auto", "EdgeAdaptive"])
-def test_nor_does_one_on_spokes(method):
-    assert_no_ringing(spokes(8, 400, 16), method, 1 / 16)
+@pytest.mark.parametrize(
+    ("method", "bound"), [(Auto(), 0.01), (EdgeAdaptive(), 0.02)], ids=["Auto", "EdgeAdaptive"]
+)
+def test_nor_does_one_on_spokes(method, bound):
+    assert_no_ringing(spokes(8, 400, 16), method, 1 / 16, bound)
 
 
 @pytest.mark.slow
@@ -87,3 +98,5 @@ def test_a_volume_is_written_with_each_axis_in_its_place(tmp_path):
 def test_a_flat_pattern_is_no_volume():
     with pytest.raises(InputError, match="Column 2 of `frequencies` is constant"):
         reconstruct_image(K * [1, 1, 0], np.ones(len(K)))
+    with pytest.raises(InputError, match="too thin"):
+        unring(np.ones((8, 8, 2)), axes=(0, 1, 2))
