@@ -54,6 +54,7 @@ def test_values_and_gradients_lower_for_cuda(name):
     assert [line for line in products if "HIGHEST" not in line] == []
 
 
+@pytest.mark.slow
 def test_the_branches_for_gpus_give_the_same_values():
     k, scales = sampling.jittered(16), np.array([[1], [2j], [-3]])
     y, weights = examples.add_noise(scales * BOX.samples(k), 40), np.linspace(1, 2, 3 * len(k)).reshape(3, -1)

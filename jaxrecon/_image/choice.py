@@ -73,13 +73,13 @@ def choose(
     detail = rounded(noise_of_pixels(varying, quiet.detail / noisier), _STEPS)
     inner = small.on(small.pattern.grid, small.pattern.depth <= RIM)
 
-    candidates = _table(EXTRAPOLATING, detail)
     white = rounded(noise_of_pixels(varying, quiet.noise / noisier), _STEPS)
-    guard = jnp.maximum(_DETAIL_AS_EDGES[len(scan.pattern.fov)] * detail, _NOISE_AS_EDGES * white)
-    candidates = dataclasses.replace(
-        candidates, strength=candidates.strength + (guard / candidates.contrast) ** 2
-    )
-    prior = _best(candidates, _outer_errors(small, inner, candidates))
+    least = _DETAIL_AS_EDGES[len(scan.pattern.fov)] * detail
+    candidates = _table(EXTRAPOLATING, detail)
+    errors = _outer_errors(small, inner, _guarded(candidates, jnp.maximum(least, _NOISE_AS_EDGES * white)))
+    # Noise that is taken out makes no specks, and the denoiser has its own strength.
+    kept = (1 - jnp.asarray(denoise, white.dtype)) * white
+    prior = _guarded(_best(candidates, errors), jnp.maximum(least, _NOISE_AS_EDGES * kept))
     if isinstance(denoise, float) and denoise == 0:
         return prior, quiet.noise * unit
 
@@ -94,6 +94,11 @@ def choose(
     share = jnp.asarray(denoise, share.dtype) * jnp.round(_STEPS * share) / _STEPS
     prior = jax.tree.map(lambda first, second: first ** (1 - share) * second**share, prior, denoiser)
     return prior, quiet.noise * unit
+
+
+def _guarded(prior: EdgePrior, guard: Float[Array, ""]) -> EdgePrior:
+    """So much stronger that its smoothing times its contrast is at least `guard`."""
+    return dataclasses.replace(prior, strength=prior.strength + (guard / prior.contrast) ** 2)
 
 
 def _table(candidates: dict[str, EdgePrior], like: Array) -> EdgePrior:

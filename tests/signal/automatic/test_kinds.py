@@ -56,6 +56,7 @@ def test_a_wave_from_few_samples_does_not_become_a_staircase(m, rate):
     assert error(run(k, y)[0], f(X)) < 1.1 * error(plain(k, y), f(X))
 
 
+@pytest.mark.slow
 def test_nine_samples_of_a_rough_signal_seldom_get_false_steps():
     k, modes, ratios = sampling.jittered(4, seed=1), np.arange(1, 13), []
     for seed in range(100):
