@@ -129,6 +129,7 @@ def per_axis(name: str, value: Numbers, dimensions: int) -> Any:
     array = as_array(name, value)
     if array.shape not in ((), (dimensions,)):
         raise InputError(f"`{name}` has shape {array.shape}: give one number, or one for each axis.")
+    array = array if traced(array) else np.asarray(array)  # inside `jit`, JAX would hide a constant's value
     return array.reshape(-1).repeat(dimensions // array.size)
 
 

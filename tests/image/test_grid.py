@@ -61,6 +61,13 @@ def test_a_bad_band_is_named(band, text):
         reconstruct_image(SPARSE, np.ones(len(SPARSE)), band=band)
 
 
+def test_constants_of_jax_stay_visible_under_jit():
+    fov, band = jax.numpy.array(1.0), jax.numpy.array([4.0, 8.0])
+    for options, shape in ({}, (32, 32)), ({"band": band}, (16, 32)):
+        run = functools.partial(reconstruct_image, FULL, fov=fov, method=Frame(), **options)
+        assert jax.eval_shape(run, np.ones(len(FULL))).values.shape == shape
+
+
 def test_a_traced_band_is_refused():
     with pytest.raises(InputError, match="constants"):
         jax.jit(lambda band: reconstruct_image(SPARSE, np.ones(len(SPARSE)), band=band))(8.0)
