@@ -80,6 +80,7 @@ def test_nifti_keeps_its_header_and_its_place(run):
     )
 
 
+@pytest.mark.slow
 def test_the_command_unrings_as_the_library_does(run):
     pixels = ringing().astype(np.float32)
     pixels[:2, :, 0] = np.nan

@@ -50,6 +50,7 @@ def test_by_default_the_noise_stays_and_the_ringing_goes():
     close(reconstruct_image(K, Y, method=image.method).values, image.values, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_order_of_the_samples_does_not_matter():
     order = np.random.default_rng(0).permutation(len(K))
     close(reconstruct_image(K[order], Y[order]).values, reconstruct_image(K, Y).values, 1e-7)
@@ -80,6 +81,7 @@ def test_any_pattern(name):
 
 
 @pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.slow
 def test_exact_samples_do_not_blow_up_at_the_border(name):
     k = PATTERNS[name]
     assert relative_error(padded(k, PHANTOM.samples(k)).values, TRUTH, FAR) < 0.01
@@ -170,6 +172,7 @@ def test_a_coarse_channel_gains_from_the_edges_of_a_fine_one():
     )
 
 
+@pytest.mark.slow
 def test_a_stated_noise_is_used():
     low, high = (reconstruct_image(K, Y, method=Auto(share * rms(Y), denoise=1)) for share in (1e-3, 1e-2))
     assert high.noise == pytest.approx(0.01 * rms(Y))

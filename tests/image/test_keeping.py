@@ -19,6 +19,7 @@ def test_on_a_lattice_the_samples_are_kept_to_rounding():
 
 
 @pytest.mark.parametrize("pattern", [sampling.radial, sampling.spiral])
+@pytest.mark.slow
 def test_off_it_they_are_fitted_as_well_as_by_least_squares(pattern):
     k = pattern(M)
     y = examples.add_noise(PHANTOM.samples(k), 20)
@@ -51,6 +52,7 @@ def test_a_noisy_channel_does_not_spoil_the_others():
     assert ours.residual < 1e-9
 
 
+@pytest.mark.slow
 def test_denoising_grows_with_no_jump():
     shares = [0, 1e-4, 0.25, 0.5, 0.75, 1 - 1e-4, 1]
     images = [reconstruct_image(K, Y, method=Auto(denoise=share)) for share in shares]

@@ -96,6 +96,7 @@ def test_a_layer_is_saved_like_any_module(tmp_path):
     assert loaded.method.alpha == pytest.approx(2 * np.pi * np.exp(0.5))
 
 
+@pytest.mark.slow
 def test_a_network_does_better_on_the_layer_than_on_plain_fourier():
     assert learning.network_error(Hybrid(), steps=60) < 0.8 * learning.network_error(
         jaxrecon.Frame(), steps=60

@@ -118,6 +118,7 @@ def test_the_matrix_free_path_says_when_it_fails():
     assert status(sampling.log(256)) & Status.UNSTABLE.value
 
 
+@pytest.mark.slow
 def test_the_matrix_free_residual_counts_the_samples_above_the_modes():
     k = sampling.jittered(1024)
     y = examples.add_noise(examples.f2.samples(k), 40)
