@@ -95,7 +95,9 @@ class OffLattice(Operator):
             return total + self.filtered(images * wave, kernel) * wave.conj(), None
 
         whole = self.filtered(images, self.kernel[0])
-        return jax.lax.scan(add_lattice, whole, (jnp.array(self._halves[1:], bool), self.kernel[1:]))[0]
+        # An image's three run a little sooner if written out. A volume's seven would compile too long.
+        others = jnp.array(self._halves[1:], bool), self.kernel[1:]
+        return jax.lax.scan(add_lattice, whole, others, unroll=self.dimensions < 3)[0]
 
     def diagonal(self) -> Spectra:
         return self.circulant
