@@ -8,6 +8,7 @@ from ._base.method import Method as Method
 from ._base.status import Status as Status
 from ._image.edge_adaptive import EdgeAdaptive as EdgeAdaptive
 from ._image.encoding import Encoding as Encoding
+from ._image.result import Image as Image
 from ._learning.layer import Layer as Layer
 from ._learning.tune import Tuned as Tuned
 from ._learning.tune import tune as tune
@@ -22,7 +23,6 @@ from ._signal.problem.piecewise import Piecewise as Piecewise
 from ._verbs.batches import distribute as distribute
 from ._verbs.batches import stream as stream
 from ._verbs.edges import find_edges as find_edges
-from ._verbs.image import Image as Image
 from ._verbs.image import reconstruct_image as reconstruct_image
 from ._verbs.plan import Plan as Plan
 from ._verbs.plan import plan as plan

@@ -4,7 +4,8 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Int
 
 
 def along(vector: Any, axis: int, dimensions: int) -> Any:
@@ -30,4 +31,10 @@ def flat_index(whole: Any, size: Sequence[int]) -> Any:
 def mirrored(spectra: Any, dimensions: int) -> Any:
     """With the entry of each frequency at its negative, along the last axes. They are in the FFT's order."""
     axes = tuple(range(-dimensions, 0))
-    return jnp.roll(jnp.flip(spectra, axes), 1, axes)
+    xp = spectra.__array_namespace__()
+    return xp.roll(xp.flip(spectra, axes), 1, axes)
+
+
+def centred_lattice(shape: Sequence[int]) -> Int[np.ndarray, "n d"]:
+    """The frequencies of a flattened array that has frequency 0 at index n // 2."""
+    return np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2

@@ -41,7 +41,7 @@ class QuickJit(Generic[_T]):
         self._quick = (
             jax.jit(function, static_argnames=static, compiler_options=_QUICK) if hasty else self._plain
         )
-        self._static = len(static)  # they come last
+        self._dynamic = slice(-len(static) or None)  # the static ones come last
         self._shares: dict[Hashable, float] = collections.defaultdict(float)
 
     def __call__(self, *arguments: Any) -> _T:
@@ -51,7 +51,7 @@ class QuickJit(Generic[_T]):
 
     def singly(self, *arguments: Any) -> _T:
         """The same, for a program whose course depends on its input: see `one_by_one`."""
-        dynamic, static = arguments[: -self._static], arguments[-self._static :]
+        dynamic, static = self._parted(arguments)
         if not (on_cpu() and traced(dynamic)):
             return self(*arguments)
         return one_by_one(lambda item: self._plain(*item, *static))(dynamic)
@@ -61,8 +61,9 @@ class QuickJit(Generic[_T]):
 
         Work of each shape is interpreted until its shares pass `PATIENCE`, and compiled from then on.
         """
-        leaves, structure = jax.tree.flatten(like[: -self._static])
-        shapes = structure, tuple(map(jax.typeof, leaves)), like[-self._static :]
+        dynamic, static = self._parted(like)
+        leaves, structure = jax.tree.flatten(dynamic)
+        shapes = structure, tuple(map(jax.typeof, leaves)), static
         self._shares[shapes] += share
         return self if self._shares[shapes] > PATIENCE or _debugging() else self.interpreted
 
@@ -70,10 +71,14 @@ class QuickJit(Generic[_T]):
         """By NumPy."""
         with _no_collection():
             program = self._plain.trace(*arguments)
-            inputs = map(as_traced, jax.tree.leaves(arguments[: -self._static]), program.jaxpr.in_avals)
+            inputs = map(as_traced, jax.tree.leaves(arguments[self._dynamic]), program.jaxpr.in_avals)
             with one_blas_thread():
                 outputs = _translated(program.jaxpr)(*inputs)
         return jax.device_put(jax.tree.unflatten(jax.tree.structure(program.out_info), outputs))
+
+    def _parted(self, arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        dynamic = arguments[self._dynamic]
+        return dynamic, arguments[len(dynamic) :]
 
 
 def quick_jit(*static: str, hasty: bool = True) -> Callable[[Callable[..., _T]], QuickJit[_T]]:

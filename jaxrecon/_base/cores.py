@@ -1,17 +1,19 @@
-"""Give each core of a CPU its own signals.
+"""Give each core of a CPU, or each device, its own signals or slices.
 
 The search for edges is a long chain of small steps, which XLA keeps on one core. Calling it once
 per signal from several threads uses them all, and one compilation serves every size of batch.
 """
 
+import collections
 import contextlib
 import functools
 import importlib
+import itertools
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jaxtyping import PyTree
@@ -24,6 +26,7 @@ _S = TypeVar("_S")
 _T = TypeVar("_T")
 _BLAS_LOCK = threading.Lock()
 _PER_CORE = 2  # threads, so that a core has work while Python hands over a signal
+_AHEAD = 4  # jobs for each thread, so that a slow one does not hold the others up
 
 # JAX's context managers hold for one thread only, so a worker has to enter them again.
 _INHERITED = {
@@ -53,23 +56,42 @@ def can_share(arguments: PyTree) -> bool:
 
 def across_cores(run: Callable[[_S], _T], jobs: Sequence[_S], width: int) -> list[_T]:
     """`run` of each job, on the host. One call's work takes about `width` numbers."""
+    return list(side_by_side(run, jobs, width)) if len(jobs) > 1 else jax.device_get([*map(run, jobs)])
+
+
+def side_by_side(
+    run: Callable[[_S], _T], jobs: Iterable[_S], width: int, devices: Sequence[Any] = ()
+) -> Generator[_T, None, None]:
+    """The same in order, with only a few jobs taken ahead. Several `devices` take them in turn.
+
+    Closing it stops the workers.
+    """
     values = jax.config.values
     contexts = [(enter, values[name]) for name, enter in _INHERITED.items()]
+    several = len(devices) > 1 and values["jax_default_device"] is None
 
-    def one(job: _S) -> _T:
+    def one(job: _S, device: Any) -> _T:
         with contextlib.ExitStack() as stack:
-            for enter, value in contexts:
+            for enter, value in contexts + [(jax.default_device, device)] * several:
                 stack.enter_context(enter(value))
             return jax.device_get(run(job))
 
-    threads = min(_PER_CORE * usable_cores(), items_at_once(width), len(jobs))
-    if threads == 1 or usable_cores() == 1:
-        return [one(job) for job in jobs]
-    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+    threads = min(_PER_CORE * usable_cores(), items_at_once(width)) if on_cpu() and usable_cores() > 1 else 1
+    threads, turns = max(threads, len(devices) * several), zip(jobs, itertools.cycle(devices or [None]))
+    if threads == 1:
+        yield from itertools.starmap(one, turns)
+        return
+    with one_blas_thread(), contextlib.ExitStack() as stack:
+        pool = ThreadPoolExecutor(threads)
+        stack.callback(pool.shutdown, cancel_futures=True)
         # The first call waits for the compiler here, and for its result in the pool.
-        first = pool.submit(jax.device_get, run(jobs[0]))
-        others = list(pool.map(one, jobs[1:]))
-        return [first.result(), *others]
+        first = [pool.submit(jax.device_get, run(job)) for job, _ in itertools.islice(turns, 1)]
+        running = collections.deque(first)
+        for turn in turns:
+            running.append(pool.submit(one, *turn))
+            if len(running) > _AHEAD * threads:
+                yield running.popleft().result()
+        yield from (future.result() for future in running)
 
 
 @contextlib.contextmanager

@@ -3,6 +3,8 @@
 `commands` is the interface, and imports nothing heavy; `jobs` does the work.
 """
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -26,6 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a file's name may be more than the console can encode
             stream.reconfigure(errors="backslashreplace")
+    if arguments is None:  # Python would take a second at the end to look through JAX's objects for garbage
+        atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings.catch_warnings():

@@ -1,44 +1,46 @@
 """An undersampled scan of several coils, with sensitivities that are found in it."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from .. import files
-from .._base.status import Status
-from .._base.tracing import pinned
-from .._image.arguments import ImageArguments, gather_image
+from .._base.strays import FEW_CYCLES, strays
 from .._image.compression import strongest_mixes
-from .._image.diagnosis import pattern_doubts
-from .._image.grid import Grid
-from .._image.pattern import Pattern
-from .._image.scanner import Scanner
-from .._verbs.image import Image
+from .._image.result import Image
 from .._verbs.sensitivities import find_sensitivities
+from ..files._disk import MAX_ENTRIES
 
 FOUND = "The scan is undersampled, so the coils' sensitivities were estimated from its centre, by ESPIRiT."
+_WHOLE = 0.01  # cycles, by which a lattice may be off
+_FULL_LATTICE = 0.95  # the share of its points under which lines were skipped on purpose
+_FULL_TRAJECTORY = 0.6  # full spokes with an oversampled readout come near 0.7 of them
 
 
-def is_undersampled(piece: files.Slice, shape: tuple[int, ...], fov: tuple[float, float]) -> bool:
-    """Whether each channel on its own would be aliased."""
-    arguments, grid, _, _ = gather_image(
-        piece.frequencies, piece.samples[0], shape, fov, piece.weights, None, None
-    )
-    return bool(_doubts(arguments, grid) & Status.UNDERSAMPLED.value)
+def has_gaps(piece: files.Slice, fov: tuple[float, ...]) -> bool:
+    """Whether much is missing between the samples. What partial Fourier leaves out is no gap."""
+    cycles = piece.frequencies * fov
+    taken = np.isfinite(cycles).all(axis=1) & (True if piece.weights is None else piece.weights > 0)
+    cycles = cycles[taken][~strays(cycles[taken], FEW_CYCLES)]
+    if not len(cycles):
+        return False
+    cycles = cycles - cycles.min(axis=0)
+    whole = np.round(cycles).astype(int)
+    if math.prod((whole.max(axis=0) + 1).tolist()) > MAX_ENTRIES:
+        return False  # they are in a wrong unit, which the status reports
+    covered, spanned = np.zeros((2, *whole.max(axis=0) + 1), bool)
+    covered[*whole.T] = True
+    for axis in range(covered.ndim):
+        after, before = (np.logical_or.accumulate(side, axis) for side in (covered, np.flip(covered, axis)))
+        spanned |= after & np.flip(before, axis)
+    on_lattice = abs(cycles - whole).max() < _WHOLE
+    return bool(covered.sum() < (_FULL_LATTICE if on_lattice else _FULL_TRAJECTORY) * spanned.sum())
 
 
-@jax.jit
-@pinned
-def _doubts(arguments: ImageArguments, grid: Grid) -> Any:
-    given: Any = arguments
-    pattern = Pattern(given.frequencies, given.weights, given.fov, grid)
-    return pattern_doubts(Scanner(pattern, True, None, None, False), 1)
-
-
-def maps_of(calibration: files.Slice, shape: tuple[int, ...], fov: tuple[float, float]) -> np.ndarray:
+def maps_of(calibration: files.Slice, shape: tuple[int, ...], fov: tuple[float, ...]) -> np.ndarray:
     """Raises `InputError` if there is too little to find them from."""
     frequencies, samples, weights = calibration
     frequencies = frequencies.astype(np.real(samples).dtype)
@@ -51,4 +53,4 @@ def through_maps(
     """`reconstruct(samples, maps)` of the compressed coils, with values for each of the original ones."""
     compress = np.asarray(strongest_mixes(samples)).conj().T
     image = reconstruct(compress @ samples, np.tensordot(compress, maps, 1))
-    return dataclasses.replace(image, values=maps * np.asarray(image.values)[None])
+    return dataclasses.replace(image, values=maps * np.reshape(image.values, (1, *maps.shape[1:])))

@@ -109,7 +109,7 @@ def image(
     size: Annotated[
         str | None,
         Option(
-            metavar="N[,N]",
+            metavar="N[,N[,N]]",
             help="Pixels over the recon space. By default twice its matrix; for NIfTI, its own.",
         ),
     ] = None,
@@ -134,7 +134,7 @@ def image(
     samples: Annotated[str | None, Option(metavar="NAME", help="The array of the samples.")] = None,
     frequencies: Annotated[str | None, Option(metavar="NAME", help="That of the frequencies.")] = None,
     fov: Annotated[
-        str | None, Option(metavar="A[,B]", help="The field of view of plain arrays. By default 1.")
+        str | None, Option(metavar="A[,B[,C]]", help="The field of view of plain arrays. By default 1.")
     ] = None,
     slice_axis: Annotated[
         int | None,
@@ -147,6 +147,9 @@ def image(
         int | None,
         Option(metavar="N", help="One of its stacks of slices, or slabs, from 1. NIfTI holds one."),
     ] = None,
+    volume: Annotated[
+        bool, Option("--volume", help="Take a 3D scan or NIfTI image as one volume, not slice by slice.")
+    ] = False,
 ) -> int:
     """Reconstruct each image in a scanner's file, or take the ringing out of a NIfTI image."""
     import numpy as np
@@ -165,6 +168,7 @@ def image(
         "slice_axis": slice_axis,
         "dataset": dataset,
         "stack": stack,
+        "volume": volume,
     }
     options["fov"] = None if fov is None else setup.parse_sides("--fov", fov, float)
     setup.start(

@@ -1,5 +1,6 @@
 """The command's pictures."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -113,24 +114,34 @@ def images(
     fourier: np.ndarray,
     ours: np.ndarray,
     edges: np.ndarray,
-    sides: tuple[float, float],
+    sides: tuple[float, ...],
     upwards: bool,
 ) -> None:
-    """The plain magnitude and ours, their difference and the edges. `upwards` is as in `Layout`."""
-    width, height = sides if upwards else sides[::-1]
-    figure, axes = _figure(1, 4, 15, 0.8 + 3.7 * min(max(height / width, 0.3), 2))
+    """The plain magnitude and ours, their difference and the edges. `upwards` is as in `Layout`.
+
+    A volume gets a row for the middle plane across each axis.
+    """
+    normals = [None] if len(sides) == 2 else [2, 1, 0]
+    planes = [[side for axis, side in enumerate(sides) if axis != normal] for normal in normals]
+    planes = [plane if upwards else plane[::-1] for plane in planes]
+    tallest = max(min(max(height / width, 0.3), 2) for width, height in planes)
+    figure, axes = _figure(len(planes), 4, 15, 0.8 + 3.7 * tallest * len(planes), shared=False)
     top, change = np.nanpercentile(ours, 99.8) or 1, np.nanpercentile(abs(fourier - ours), 99.5) or 1
-    panels = {
+    columns = {
         "plain Fourier": (fourier, "gray", 0, top),
         "jaxrecon": (ours, "gray", 0, top),
         f"their difference, to ±{change / top:.1%}": (fourier - ours, "RdBu_r", -change, change),
         "edges": (edges, "gray_r", 0, 1),
     }
-    for panel, (name, (image, colours, low, high)) in zip(axes, panels.items(), strict=True):
+    cells = itertools.product(zip(normals, planes, strict=True), columns.items())
+    for panel, ((normal, (width, height)), (name, (image, colours, low, high))) in zip(
+        axes, cells, strict=True
+    ):
+        image = image if normal is None else image.take(image.shape[normal] // 2, normal)
         panel.imshow(
             image.T[::-1] if upwards else image, colours, vmin=low, vmax=high, extent=(0, width, 0, height)
         )
-        panel.set_title(name)
+        panel.set_title(name if normal in (None, 2) else f"across axis {normal}")
         panel.set_axis_off()
     figure.suptitle(title, parse_math=False)
     _save(figure, path)

@@ -128,13 +128,15 @@ def _files_of(path: Path) -> Sequence[Path]:
     )
 
 
-def parse_sides(option: str, text: str, kind: Callable[[str], _N]) -> tuple[_N, _N]:
-    """One number or two, such as 256 or 256,128."""
+def parse_sides(option: str, text: str, kind: Callable[[str], _N]) -> tuple[_N, ...]:
+    """Up to three numbers, such as 256 or 256,128."""
     with contextlib.suppress(ValueError):
-        sides = [kind(entry) for entry in re.split("[,x]", text)]
-        if len(sides) <= 2 and all(0 < side < np.inf for side in sides):
-            return sides[0], sides[-1]
-    raise InputError(f"{option} is {quoted(text)}: give one number above 0, or two, as in 256,128.")
+        sides = tuple(kind(entry) for entry in re.split("[,x]", text))
+        if len(sides) <= 3 and all(0 < side < np.inf for side in sides):
+            return sides
+    raise InputError(
+        f"{option} is {quoted(text)}: give one number above 0, or one for each axis, as in 256,128."
+    )
 
 
 def parse_edges(text: str | None) -> list[float] | None:

@@ -1,5 +1,6 @@
 """The caller's arguments for an image, as arrays of one precision and of the right shapes."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .._base.strays import FEW_CYCLES, strays
 from .._base.tracing import concrete, traced
 from .grid import Basis, Grid, Sizes
 from .operators.lattice import lattice_shift
+from .pattern import short_sides
 
 _MOST_PIXELS = 1 << 28  # of the working grid, over all channels
 
@@ -82,6 +84,8 @@ def gather_image(
             "slice, leave that column out."
         )
     grid = _grid(None if shape is None else as_shape(shape, dimensions), cycles, band, sides, len(k))
+    if cycles is not None and not traced(w) and w.ndim < 3:  # else each image may have a band of its own
+        grid = dataclasses.replace(grid, two_sided=bool(np.isinf(short_sides(cycles)).all()))
     if channels * math.prod(grid.size) > _MOST_PIXELS:
         raise InputError(f"{channels} channels of {grid.size} pixels are too many: check `shape` and `fov`.")
     shift, on_lattice = _lattice(k, sides, w, cycles)

@@ -88,7 +88,5 @@ def _has_point_source(images: Images, pixel: Float[Array, " d"]) -> Bool[Array, 
     variation = power(images - images.mean(axis=range(1, images.ndim), keepdims=True)).sum(
         axis=0, keepdims=True
     )
-    within_a_cell = (
-        blurred(variation + 0j, 1.0, pixel).real.max() * (2 * np.pi) ** (len(pixel) / 2) / pixel.prod()
-    )
+    within_a_cell = blurred(variation, 1.0, pixel).max() * (2 * np.pi) ** (len(pixel) / 2) / pixel.prod()
     return safe_divide(within_a_cell, variation.sum()) > _POINT

@@ -150,7 +150,7 @@ def _wide_pictures(
 
 def edge_map(images: Images, pixel: Float[Array, " d"]) -> Float[Array, "*size"]:
     """From 0 where an image of rms 1 keeps to its local slope, to 1 where it jumps."""
-    brightness = blurred(power(images).sum(axis=0, keepdims=True) + 0j, _EDGE_REACH, pixel).real
+    brightness = blurred(power(images).sum(axis=0, keepdims=True), _EDGE_REACH, pixel)
     half = _EDGE**2 + _BRIGHT_EDGE**2 * brightness
     field = gradient(images, pixel)
     change = structure(field - local_slope(field, 0.0, jnp.sqrt(half), _EDGE_REACH, pixel)).trace

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._base.axes import flat_index
+from .._base.axes import centred_lattice, flat_index
 from .grid import Basis, Grid
 from .operators.base import Images, Samples
 from .pattern import Pattern
@@ -15,12 +15,11 @@ from .priors.differences import blurred, gradient
 from .priors.tensor import structure
 from .scan import Scan
 from .scanner import Scanner
-from .solving.plain import least_squares
+from .solving.plain import FEW_STEPS, least_squares
 
 _CELLS = 24  # along each side. That makes as many samples as an image of 118² has
 _WORTH_IT = 3  # times the block's pixels, from which a volume is cut
 _DENSE = 0.4  # samples to each cell, below which a plain volume is too aliased to cut. A full ball has π/6
-_STEPS = 6  # of least squares. One is exact on a lattice
 
 
 class Excerpts(NamedTuple):
@@ -41,10 +40,8 @@ def excerpts(scan: Scan) -> Excerpts:
         return Excerpts(scan.scanner, scan.samples, scan.samples, 1.0)
 
     sides, reach = (np.ceil(shares * n).astype(int) for n in (grid.size, grid.cells / 2))
-    whole = (
-        np.indices((2 * reach + 1).tolist()).reshape(len(reach), -1).T - reach
-    )  # a block's own frequencies
-    plain, axes = least_squares(scan.system, steps=_STEPS), range(1, 1 + len(sides))
+    whole = centred_lattice((2 * reach + 1).tolist())  # a block's own frequencies
+    plain, axes = least_squares(scan.system, steps=FEW_STEPS), range(1, 1 + len(sides))
 
     def samples_around(centre: Int[Array, ""]) -> Samples:
         block = jnp.fft.ifftshift(_block(plain, centre, sides), axes)
@@ -55,7 +52,7 @@ def excerpts(scan: Scan) -> Excerpts:
     change = jnp.sqrt(structure(gradient(plain, pattern.pixel)).trace)
     if (blind := scan.scanner.blind) is not None:  # what no channel sees is neither busy nor quiet
         change += blind * jnp.average(change, weights=1 - blind)
-    change = blurred(change + 0j, _CELLS / 4, pattern.pixel).real
+    change = blurred(change, _CELLS / 4, pattern.pixel)
     return Excerpts(
         _scanner_of_block(scan.scanner, whole, sides, shares * grid.cells),
         samples_around(change.argmax()),

@@ -41,6 +41,7 @@ class Grid:
     trial: Sizes  # the fewest pixels that serve for a trial
     overhang: tuple[float, ...]  # how far the caller's first pixel sticks out, in fields of view
     basis: Basis = Basis.SEEN
+    two_sided: bool = False  # the band is known to have no short side
 
     @classmethod
     def of(cls, shape: Sizes | None, cells: Float[np.ndarray, " d"], samples: int, basis: Basis) -> "Grid":

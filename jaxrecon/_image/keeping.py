@@ -4,27 +4,26 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float, Inexact
 
 from .._base.numerics import power, safe_divide
 from .operators.base import Images
+from .partial import completed
 from .pattern import RIM
 from .priors.base import Prior
 from .scan import Scan
-from .solving.plain import least_squares
+from .solving.plain import restoring
 from .solving.rounds import solve
 
-_STEPS = 6  # one is exact on a lattice. Elsewhere, more would reach for what the samples barely determine
 _CENTRE = 0.1499  # a depth in the band. A lattice may have a row at a round one
 _UNUSUAL = 4.0  # times the power that is expected there
-_DAMPING = 0.1  # off a lattice, where samples that disagree would pile up at the border
 
 
 class Prepared(NamedTuple):
     """A scan as the prior is to see it, and the way back."""
 
     scan: Scan
-    offset: Complex[Array, "channels *ones"]
+    offset: Inexact[Array, "channels *ones"]
     scale: Float[Array, "#channels *ones"]
 
     @classmethod
@@ -57,8 +56,5 @@ def keeping_samples(scan: Scan, prior: Prior, rounds: int, denoise: Float[Array,
     """f + (1 - denoise) A⁺(y - Af), where f is the prior's image of all but the offset."""
     varying, offset, scale = Prepared.of(scan)
     smooth = solve(varying.system, prior, rounds)
-    # No real image can explain an imaginary part, so the steps would blow up one that rounding has left.
-    shortfall = smooth.shortfall.real + 0j if scan.scanner.real else smooth.shortfall
-    system = dataclasses.replace(varying.system, right=shortfall)
-    lost = least_squares(system, steps=_STEPS, damping=_DAMPING * scan.scanner.off_lattice)
-    return offset + scale * (smooth.images + (1 - denoise) * lost)
+    lost = restoring(dataclasses.replace(varying.system, right=smooth.shortfall))
+    return completed(scan, offset + scale * (smooth.images + (1 - denoise) * lost))

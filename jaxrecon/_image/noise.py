@@ -71,7 +71,7 @@ def quiet_parts(scan: Scan) -> Quiet:
         left = scan.misfit(pilot.images)
         # Where the pilot gives way to edges it leaves little, but not because the image is quiet.
         calm = 1 / (1 + structure(gradient(pilot.images, pixel) - pilot.memory).trace / prior.contrast**2)
-        detail = safe_divide(_fine_detail(scan, left), blurred(calm + 0j, _PATCH, pixel).real ** 2)
+        detail = safe_divide(_fine_detail(scan, left), blurred(calm, _PATCH, pixel) ** 2)
         level, number = _quiet_level(scan, detail), old.number + 1
         return _Pass(left, detail, level, (level < _SETTLED * old.level) & (number < _MOST_PASSES), number)
 
@@ -120,7 +120,7 @@ def _fine_detail(scan: Scan, samples: Samples, start: float = _FINE, stop: float
     pattern = scan.pattern
     window = jnp.sin(np.pi * jnp.clip((pattern.depth - start) / (stop - start), 0, 1)) ** 2
     detail = power(scan.scanner.gridded(samples * window[None])).sum(axis=0, keepdims=True)
-    return blurred(detail + 0j, _PATCH, pattern.pixel).real
+    return blurred(detail, _PATCH, pattern.pixel)
 
 
 def _quiet_level(scan: Scan, powers: Powers) -> Float[Array, ""]:

@@ -1,9 +1,11 @@
 """The checked frequencies and weights of an image, on the unit square or cube."""
 
 import itertools
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from .._base.axes import flat_index
@@ -16,6 +18,8 @@ RIM = (
     0.7999  # the depth from which samples lie in the outer fifth of the band. A lattice may have a row at 0.8
 )
 _HALF = 0.501  # frequencies that lie halfway all go the same way, whatever their rounding
+_SHORT = 0.9  # of the other side, less the line that an even count lacks. Partial Fourier leaves at most 0.75
+_LEAST_SHORT = 1.5  # cycles. A band that ends sooner shows no phase
 
 
 class Pattern(eqx.Module):
@@ -77,8 +81,7 @@ class Pattern(eqx.Module):
         The rim is the octagon around the samples, or its like in space, so a square, a disc and a partial
         band are all followed.
         """
-        steps = [step for step in itertools.product((-1, 0, 1), repeat=len(self.fov)) if any(step)]
-        outwards = jnp.array(steps, self.fov.dtype).T
+        outwards = jnp.array(directions(len(self.fov)), self.fov.dtype).T
         along = safe_divide(self.frequencies, abs(self.frequencies).max(axis=0, keepdims=True)) @ outwards
         return safe_divide(along, along.max(axis=0, keepdims=True)).max(axis=1)
 
@@ -97,3 +100,15 @@ class Pattern(eqx.Module):
         """From the DFT of the working pixels, over their number, to the samples."""
         shift = turn(-self.cycles @ jnp.array(self.grid.offsets, self.fov.dtype))
         return (shift / self.grid.damping(self.cycles))[None]
+
+
+def directions(dimensions: int) -> Int[np.ndarray, "neighbours d"]:
+    """From a point of a lattice to each of those around it."""
+    return np.array([step for step in itertools.product((-1, 0, 1), repeat=dimensions) if any(step)])
+
+
+def short_sides(cycles: Any) -> Any:
+    """Along each axis of a partial band, how far its short side reaches; else infinity. NumPy's or JAX's."""
+    xp, below, above = cycles.__array_namespace__(), -cycles.min(axis=0), cycles.max(axis=0)
+    short, long = xp.minimum(below, above), xp.maximum(below, above)
+    return xp.where((short > _LEAST_SHORT) & (short < _SHORT * long - 1), short, xp.inf)

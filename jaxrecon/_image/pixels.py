@@ -1,13 +1,18 @@
 """An image that is given as pixels: what in it is no Fourier series, and whether it can ring at all."""
 
+import functools
 import itertools
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base.axes import outer
 from .._base.numerics import power, safe_divide
+from .._base.tracing import traced
+from .pattern import directions
 from .priors.differences import blurred
 
 Pixels = Inexact[Array, "*shape"]
@@ -18,6 +23,8 @@ _FAR = 1e-3  # the weight of the mean before, which decides only where the next 
 _EMPTY = (
     0.15  # the top of the band's share of the gradient's power lower down. A scanner's filter leaves 0.25
 )
+_UNMEASURED = 0.01  # of the weakest line's power. Rounding to whole numbers leaves less than that
+_TINY = 1e-30
 _OCTAVES = 1 / 16, 1 / 8, 1 / 4, 1 / 2  # of the band, in which an edge has a level gradient
 _TOP = 0.75  # of the band
 _WRAP = 0.9  # of the image's range. A band-limited edge jumps by at most 0.8 of it between two pixels
@@ -27,27 +34,75 @@ _WRAPS = 0.25  # such jumps to each pixel of a cut through the image, which is m
 def hot_pixels(pixels: Pixels) -> Mask:
     """Those that stand out alone, or in pairs. A scan would have spread them over their neighbours."""
     around = _neighbours(pixels)
-    usual = jnp.median(around.real, axis=0)
-    usual = usual + 1j * jnp.median(around.imag, axis=0) if jnp.iscomplexobj(pixels) else usual
-    spread = jnp.sort(abs(around - usual[None]), axis=0)[-2]
+    usual = _robust_mean([part.real for part in around])
+    if jnp.iscomplexobj(pixels):
+        usual += 1j * _robust_mean([part.imag for part in around])
+    spread = _second_largest([abs(part - usual) for part in around])
     return abs(pixels - usual) > _HOT * spread + pixels.std()
 
 
-def _neighbours(pixels: Pixels) -> Inexact[Array, "neighbours *shape"]:
-    shifts = [shift for shift in itertools.product((-1, 0, 1), repeat=pixels.ndim) if any(shift)]
-    return jnp.stack([jnp.roll(pixels, shift, range(pixels.ndim)) for shift in shifts])
+def _neighbours(pixels: Pixels) -> list[Pixels]:
+    wrapped = jnp.pad(pixels, 1, mode="wrap")
+    starts = 1 + directions(pixels.ndim)
+    return [jax.lax.slice(wrapped, start.tolist(), (start + pixels.shape).tolist()) for start in starts]
+
+
+def _second_largest(parts: list[Pixels]) -> Pixels:
+    """At each pixel. Sorting would take longer than unringing does."""
+    first, second = jnp.maximum(*parts[:2]), jnp.minimum(*parts[:2])
+    for part in parts[2:]:
+        first, second = jnp.maximum(first, part), jnp.maximum(second, jnp.minimum(first, part))
+    return second
+
+
+def _robust_mean(parts: list[Pixels]) -> Pixels:
+    """With the largest and the smallest counted as the next ones."""
+    low, high = -_second_largest([-part for part in parts]), _second_largest(parts)
+    return functools.reduce(jnp.add, (jnp.clip(part, low, high) for part in parts)) / len(parts)
 
 
 def filled(pixels: Pixels, holes: Mask) -> Pixels:
     """With a smooth continuation in the holes, so that their rims are no edges."""
-    known = 1 - holes.astype(pixels.real.dtype)
-    offset = safe_divide(jnp.where(holes, 0, pixels).sum(), known.sum())
-    parts = jnp.stack([jnp.where(holes, 0, pixels - offset), known]) + 0j
-    guess = jnp.zeros_like(parts[0])
-    for width in _FILLING:
-        total, weight = blurred(parts, width, jnp.ones(pixels.ndim, known.dtype))
-        guess = (total + _FAR * guess) / (weight.real + _FAR)
-    return jnp.where(holes, offset + (guess if jnp.iscomplexobj(pixels) else guess.real), pixels)
+
+    def continued() -> Pixels:
+        known, pixel = 1 - holes.astype(pixels.real.dtype), jnp.ones(pixels.ndim, pixels.real.dtype)
+        offset = safe_divide(jnp.where(holes, 0, pixels).sum(), known.sum())
+        parts = jnp.stack([jnp.where(holes, 0, pixels - offset), known])
+
+        def nearer(guess: Pixels, width: Float[Array, ""]) -> tuple[Pixels, None]:
+            total, weight = blurred(parts, width, pixel)
+            return (total + _FAR * guess) / (weight.real + _FAR), None
+
+        guess, _ = jax.lax.scan(nearer, jnp.zeros_like(pixels), jnp.array(_FILLING, known.dtype))
+        return jnp.where(holes, offset + guess, pixels)
+
+    return jax.lax.cond(holes.any(), continued, lambda: pixels)
+
+
+def measured_lines(pixels: Any) -> Any:
+    """Which frequencies of the centred DFT were measured. NumPy's, unless the pixels are complex and traced.
+
+    Partial Fourier leaves the lines on one side empty: far weaker than any on the other side.
+    """
+    if not np.iscomplexobj(pixels):
+        return unmerged(pixels.shape)
+    xp, pixels = (jnp, jax.lax.stop_gradient(pixels)) if traced(pixels) else (np, np.asarray(pixels))
+    pixels = xp.where(xp.isfinite(pixels), pixels, 0)
+    spectrum = abs(xp.fft.fftshift(xp.fft.fftn(pixels / xp.maximum(abs(pixels).max(), _TINY)))) ** 2
+    lines = []
+    for axis, n in enumerate(pixels.shape):
+        powers = xp.moveaxis(spectrum, axis, 0).reshape(n, -1).sum(axis=1)
+        # A scanner may leave the outermost line out in any case.
+        below, above = powers[min(1, n // 2 - 1) : n // 2], powers[n // 2 :]
+        rising = xp.cumprod(powers < _UNMEASURED * above.min())
+        falling = xp.cumprod(powers[::-1] < _UNMEASURED * below.min())[::-1]
+        lines.append(rising + falling == 0)
+    return outer(xp.logical_and, lines)
+
+
+def unmerged(size: tuple[int, ...]) -> Bool[np.ndarray, "*size"]:
+    """The same for a real image, where an even size merges the highest frequency with its mirror image."""
+    return outer(np.logical_and, [2 * abs(np.arange(n) - n // 2) < n for n in size])
 
 
 def merged_frequencies(means: Pixels, pixels: Pixels) -> Pixels:
@@ -69,7 +124,7 @@ def lowest_means(pixels: Pixels) -> Pixels:
     It is half of the darkest pixel around. Where that is not above 0, it is the image's least value, or 0.
     """
     pixels = jnp.where(jnp.isfinite(pixels), pixels, 0)
-    darkest = jnp.minimum(pixels, _neighbours(pixels).min(axis=0))
+    darkest = functools.reduce(jnp.minimum, _neighbours(pixels), pixels)
     return jnp.where(darkest > 0, darkest / 2, pixels.min(initial=0))
 
 

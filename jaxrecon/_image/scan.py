@@ -3,7 +3,7 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._base.numerics import epsilon, power, safe_divide, safe_sqrt
 from .._base.status import Status, flag
@@ -58,14 +58,14 @@ class Scan(eqx.Module):
         other = Scanner(pattern, scanner.on_lattice, scanner.shift, scanner.sensitivities, scanner.real)
         return Scan(other.placed(scanner.overhanging), self.samples)
 
-    def levelled(self) -> tuple["Scan", Complex[Array, "channels *ones"]]:
+    def levelled(self) -> tuple["Scan", Inexact[Array, "channels *ones"]]:
         """The scan of the image less its offset, and that offset: the constant that fits the samples best."""
         scanner, ones = self.scanner, jnp.ones_like(self.system.right[:1])
         flat, axes = scanner.operator.forward(ones), (0, 1) if scanner.combines else 1
         weighted = self.pattern.weights * flat.conj()
         match, norm = ((weighted * y).sum(axes, keepdims=True) for y in (self.samples, flat))
         offset = safe_divide(match, norm.real * (norm.real > epsilon(norm) ** 0.5))  # 0 if no sample shows it
-        offset = offset.real.astype(offset.dtype) if scanner.real else offset
+        offset = offset.real if scanner.real else offset
         level = self.per_image(offset)
         return Scan(scanner, self.samples - offset * flat, -level), level
 

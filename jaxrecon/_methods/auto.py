@@ -38,12 +38,16 @@ class Auto(SignalAuto, ImageMethod):
         self.denoise = share("denoise", denoise)
 
     def picture(self, scan: Scan) -> Picture:
+        chosen, noise = self.chosen_for(scan)
+        status = flag(Status.BEYOND_GRID, ~scan.pattern.grid.suits_trials(scan.pattern.cells))
+        return chosen.picture(scan)._replace(chosen=chosen, noise=noise, status=status)
+
+    def chosen_for(self, scan: Scan) -> tuple[EdgeAdaptive, Float[Array, ""]]:
+        """The method for an image, and the noise in the caller's units."""
         size = jax.lax.stop_gradient(scan.size)
         stated = None if self.noise is None else safe_divide(jnp.asarray(self.noise, size.dtype), size)
         prior, noise = choose(scan, stated, self.denoise)
-        chosen = EdgeAdaptive.of(prior, self.denoise)
-        status = flag(Status.BEYOND_GRID, ~scan.pattern.grid.suits_trials(scan.pattern.cells))
-        return chosen.picture(scan)._replace(chosen=chosen, noise=noise * size, status=status)
+        return EdgeAdaptive.of(prior, self.denoise), noise * size
 
     def validity(self) -> Int[Array, ""]:
         noise = jnp.asarray(0 if self.noise is None else self.noise)

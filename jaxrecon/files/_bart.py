@@ -23,12 +23,12 @@ from ._scan import (
     central_share,
     check_extent,
     pooled_power,
-    stacked,
     taken_slice,
     twice_the_band,
     were_taken,
     whole_frequencies,
 )
+from ._stack import no_volume, stacked
 
 AXES = (
     *("read", "phase 1", "phase 2", "coil", "map", "contrast", "coefficient", "coefficient 2", "iteration"),
@@ -99,7 +99,7 @@ def _reserve(path: Path, size: int) -> None:
             file.write(bytes(min(_ZEROS, size - start)))
 
 
-def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Scan:
+def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None, volume: bool) -> Scan:
     """Cartesian samples, or those of a trajectory in cycles per field of view."""
     data = read_array(path)
     used = sorted(
@@ -117,6 +117,8 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Sc
         return np.moveaxis(np.array(array[:, :, :, :, *rest]), _COIL, 0)
 
     if trajectory is None and len(space) == 2:
+        if volume:
+            raise no_volume(path)
         shape, layout = (data.shape[space[0]], data.shape[space[1]]), Layout(names, (space[0], space[1]))
         powers = pooled_power(lambda index: block(data, index).reshape(channels, *shape), batch)
         if data.shape[0] == 1 and _are_spokes(powers):
@@ -153,6 +155,8 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Sc
     cycles = taken_points(model)[0]
     flat = [axis for axis in (2, 1, 0) if np.ptp(np.nan_to_num(cycles[:, axis])) < 1e-4]
     if flat:
+        if volume:
+            raise no_volume(path)
         size = twice_the_band(path, np.delete(cycles, flat[0], axis=1))
 
         def read_flat(index: Index) -> Slice:
@@ -160,7 +164,14 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Sc
             return taken_slice(np.delete(cycles, flat[0], axis=1), samples)
 
         return Scan(batch, channels, _UNIT, _UNIT, size, read_flat, _layout=Layout(names))
-    stack, read_plane = stacked(path, taken_points, batch)
+    parted = None if volume else stacked(path, taken_points, batch)
+    if parted is None:
+        size = tuple(2 * n for n in data.shape[:3]) if trajectory is None else twice_the_band(path, cycles)
+        cube = (1.0,) * 3
+        return Scan(
+            batch, channels, cube, cube, size, lambda i: taken_slice(*points(i)), _layout=Layout(names)
+        )
+    stack, read_plane = parted
     size, layout = twice_the_band(path, stack.cycles), Layout(("depth", *names), stack.plane)
     return Scan(
         (len(stack.samples), *batch),
@@ -169,6 +180,7 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None) -> Sc
         _UNIT,
         size,
         lambda i: Slice(*read_plane(i)),
+        notes=(stack.note,),
         _layout=layout,
     )
 

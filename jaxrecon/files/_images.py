@@ -20,7 +20,7 @@ from ._results import writing
 from ._scan import Index, Layout
 
 if TYPE_CHECKING:
-    from .._verbs.image import Image
+    from .._image.result import Image
 
 Arrays = Mapping[str, np.ndarray]
 Put = Callable[[Index, Arrays], None]
@@ -56,6 +56,11 @@ def check_image_name(path: Path) -> None:
         )
 
 
+def holds_edges(path: Path) -> bool:
+    """Whether the format has room for them."""
+    return not (has_nifti_name(path) or path.suffix.lower() == ".cfl")
+
+
 def image_arrays(image: "Image") -> dict[str, np.ndarray]:
     """All of an image but its axes. `Auto`'s choices are named chosen_smoothing and so on."""
     arrays = {name: getattr(image, name) for name in ("values", "magnitude", "edges", "status", "residual")}
@@ -63,7 +68,7 @@ def image_arrays(image: "Image") -> dict[str, np.ndarray]:
         arrays["noise"] = image.noise
         for name in (*image.method.tunable, "denoise"):
             arrays[f"chosen_{name}"] = np.broadcast_to(getattr(image.method, name), image.noise.shape)
-    return {name: np.asarray(array) for name, array in arrays.items()}
+    return {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
 def write_image(path: PathLike, image: "Image", **settings: Any) -> None:

@@ -18,15 +18,16 @@ from ._scan import (
     Layout,
     Scan,
     Slice,
-    Stack,
     cartesian_slice,
     check_extent,
     check_strays,
-    stacked,
     taken_slice,
 )
+from ._stack import Stack, no_volume, stacked
 from ._stored import Stored
 
+Sides = tuple[tuple[float, ...], tuple[float, ...], tuple[int, ...]]
+"""A scan's `fov`, `view` and `size`."""
 _SIEMENS = (
     "Siemens data have the opposite Fourier sign, so each array is turned by 180 degrees, and a volume "
     "mirrored. NIfTI's affine, `positions` and `directions` allow for that."
@@ -34,13 +35,15 @@ _SIEMENS = (
 _EPI = "The scan is EPI, or like it. Its ghost, ramp sampling and distortion are not corrected."
 
 
-def open_mrd(path: Path, group: Any, units: str | None, stack: int | None) -> Scan:
+def open_mrd(path: Path, group: Any, units: str | None, stack: int | None, volume: bool) -> Scan:
     """`group` holds the datasets `xml` and `data`. `units` are those of the trajectory, if they are known."""
     readouts = Readouts(path, group)
     encoding, whitening, images = readouts.encoding, readouts.whitening(), readouts.images()
     model, places, samples = _model_image(readouts, images)
     to_cycles, offset, notes = _frequency_map(readouts, places, samples, units)
     slabs = bool(np.ptp(np.nan_to_num(places @ to_cycles[:, 2])) > 0)
+    if volume and not slabs:
+        raise no_volume(path)
     images, planes, choice = one_stack(readouts, images, slabs, stack)
     axes, batch_notes = readouts.batch_of(images)
     batch = tuple(axes.values())
@@ -58,37 +61,42 @@ def open_mrd(path: Path, group: Any, units: str | None, stack: int | None) -> Sc
 
     layout, read, depths = Layout(tuple(axes), upwards=True), points_at, np.zeros(1)
     thickness = float(encoding.recon.fov[2])
-    if slabs:
-        volume, read = stacked(path, points_at, batch)
-        count = len(volume.samples)
-        thickness = float(encoding.encoded.fov[volume.axis] / count)
-        shown = encoding.shown(volume.axis, count)
+    parted = stacked(path, points_at, batch) if slabs and not volume else None
+    if parted is not None:
+        slab, read = parted
+        count = len(slab.samples)
+        thickness = float(encoding.encoded.fov[slab.axis] / count)
+        shown = encoding.shown(slab.axis, count)
+        notes += [slab.note]
         notes += [f"Of {count} encoded slices, the {len(shown)} in the recon space are kept."] * (
             len(shown) < count
         )
         axes, depths = {"depth": len(shown)} | axes, (np.array(shown) - count // 2) * thickness
-        layout = Layout(tuple(axes), volume.plane, upwards=True, shown=shown, depth=count)
-    fov, view, size = _sides(encoding, layout.plane)
+        layout = Layout(tuple(axes), slab.plane, upwards=True, shown=shown, depth=count)
+    whole = slabs and parted is None
+    fov, view, size = _sides_of_volume(path, encoding) if whole else _sides(encoding, layout.plane)
 
     def read_slice(index: Index) -> Slice:
         cycles, samples = read((layout.shown[index[0]], *index[1:]) if layout.shown else index)
         return taken_slice(cycles / fov, samples)
 
     def read_calibration(index: Index) -> Slice | None:
-        numbers = readouts.calibration(images[np.ravel_multi_index(index[slabs:], batch) if batch else 0])
+        own = index[1:] if layout.shown else index
+        numbers = readouts.calibration(images[np.ravel_multi_index(own, batch) if batch else 0])
         if not len(numbers):
             return None
         cycles, samples = points(numbers)
         if layout.shown is None:
-            return taken_slice(cycles[:, :2] / fov, samples)
-        with contextlib.suppress(InputError):  # they may fill only the middle of the slab's own axis
-            lines = Stack.of(path, cycles, samples, (3 - sum(layout.plane),))
-            if len(lines.samples) == layout.depth:
-                return taken_slice(lines.cycles / fov, lines.samples[layout.shown[index[0]]])
-        return None
+            return taken_slice(cycles[:, : len(fov)] / fov, samples)
+        # They may fill only the middle of the slab's own axis.
+        lines = Stack.of((cycles, samples), (3 - sum(layout.plane),), layout.depth)
+        return lines and taken_slice(lines.cycles / fov, lines.samples[layout.shown[index[0]]])
 
     layout = dataclasses.replace(
-        layout, affine=np.diag([1, 1, thickness, 1]), millimetres=encoding.in_millimetres, stacks=choice
+        layout,
+        affine=np.diag([1, 1, 1 if whole else thickness, 1]),
+        millimetres=encoding.in_millimetres,
+        stacks=choice,
     )
     scan = Scan(
         tuple(axes.values()),
@@ -163,15 +171,21 @@ def _recentred(
     return np.where(unset, -first - lengths // 2, 0), [note] * bool(unset.any())
 
 
-def _sides(
-    encoding: Encoding, plane: tuple[int, int]
-) -> tuple[tuple[float, float], tuple[float, float], tuple[int, int]]:
-    """A scan's `fov`, `view` and `size`."""
+def _sides(encoding: Encoding, plane: Index) -> Sides:
     fov, view, matrix = (
         sides[list(plane)].tolist()
         for sides in (encoding.encoded.fov, encoding.recon.fov, encoding.recon.matrix)
     )
-    return (fov[0], fov[1]), (view[0], view[1]), (2 * int(matrix[0]), 2 * int(matrix[1]))
+    return tuple(fov), tuple(view), tuple(2 * int(count) for count in matrix)
+
+
+def _sides_of_volume(path: Path, encoding: Encoding) -> Sides:
+    """Along the third axis it shows the slices that a slab would."""
+    count, depth = int(encoding.encoded.matrix[2]), float(encoding.encoded.fov[2])
+    if count == 1:
+        raise InputError(f"{path} is encoded in three dimensions, but its matrix is flat: check its header.")
+    (fov, view, size), shown = _sides(encoding, (0, 1)), len(encoding.shown(2, count))
+    return (*fov, depth), (*view, depth * shown / count), (*size, 2 * shown)
 
 
 def open_fastmri(path: Path, kspace: Stored, header: Any) -> Scan:

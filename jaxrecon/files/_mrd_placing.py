@@ -38,12 +38,13 @@ def placed(
     """With each image's place in the patient, and if they make one stack, NIfTI's affine.
 
     `depths` are those of a slab's slices, or just 0. As yet the scan's affine holds only their thickness.
+    A volume is placed as one slice with a thickness of 1.
     """
-    layout, plane = scan._layout, list(scan._layout.plane)
+    layout, plane, whole = scan._layout, list(scan._layout.plane), len(scan.fov) == 3
     if not (planes.sound and layout.millimetres):
-        return _spaced(scan, planes, as_stack and not layout.shown)
+        return _spaced(scan, planes, as_stack and not (layout.shown or whole))
     normal = 3 - sum(plane)
-    encoded = [0, 1, 2] if layout.shown else plane  # the axes that a Fourier transform resolves
+    encoded = [0, 1, 2] if layout.shown or whole else plane  # the axes that a Fourier transform resolves
     signs = np.where(siemens & np.isin(range(3), encoded), -1, 1)[:, None]
 
     def slices_of(planes: Planes) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +57,7 @@ def placed(
     scan = dataclasses.replace(
         scan,
         positions=positions.reshape(*scan.batch, 3),
-        directions=directions[:, :, plane].reshape(*scan.batch, 2, 3),
+        directions=directions[:, :, encoded if whole else plane].reshape(*scan.batch, -1, 3),
     )
     if not as_stack:
         return scan
@@ -64,7 +65,9 @@ def placed(
     positions, axes = positions.reshape(-1, 3), directions[0, 0]
     order, step, notes = stack_of(positions, axes[normal], _thickness(scan))
     affine = np.vstack([np.column_stack([*axes[plane], step, positions[order[0]]]), [0, 0, 0, 1]])
-    layout = dataclasses.replace(layout, affine=TO_NIFTI @ affine, in_patient=True, order=order)
+    layout = dataclasses.replace(
+        layout, affine=TO_NIFTI @ affine, in_patient=True, order=None if whole else order
+    )
     return dataclasses.replace(scan, notes=(*scan.notes, *notes, *_motion(planes)), _layout=layout)
 
 

@@ -1,4 +1,4 @@
-"""NIfTI images. One that is read is taken for the inverse DFT of its samples, slice by slice."""
+"""NIfTI images. One that is read is taken for the inverse DFT of its samples."""
 
 from pathlib import Path
 from typing import Any
@@ -13,47 +13,51 @@ from ._scan import Index, Layout, Scan, Slice, check_extent, whole_frequencies
 
 _THICK = 1.1  # times the other sides of a voxel, from which one is likely to be the thickness of a slice
 _FEW = 0.5  # the same for the count of the slices
+_THINNEST = 3  # voxels along each axis of a volume
 _UNKNOWN, _SCANNER = 0, 1  # the codes of a form. Viewers label left and right unless it is 0
 
 
-def open_nifti(path: Path, voxels: Path, slice_axis: int | None) -> Scan:
+def open_nifti(path: Path, voxels: Path, slice_axis: int | None, volume: bool) -> Scan:
     """`path` holds the header. The slices are along `slice_axis`; by default the header names it."""
     with opened(path, voxels) as image:
         whole = (*map(int, image.shape), 1, 1)[: max(len(image.shape), 3)]
         placed = all(_is_sound(form) for form in (image.affine, image.get_qform(coded=True)[0]))
         sides = np.linalg.norm(image.affine[:3, :3], axis=0)
         sides = np.where(np.isfinite(sides) & (sides > 0), sides, 1)
-        normal, doubts = _slice_axis(path, whole[:3], sides, slice_axis, image.header.get_dim_info()[2])
+        could_be_volume = min(whole[:3]) >= _THINNEST
+        if volume and not could_be_volume:
+            raise InputError(f"{path} has the shape {whole[:3]}, too thin for a volume: leave --volume out.")
+        stated = image.header.get_dim_info()[2]
+        normal, doubts = (2, ()) if volume else _slice_axis(path, whole[:3], sides, slice_axis, stated)
         first, second = (axis for axis in range(3) if axis != normal)
-        batch = (whole[normal], *whole[3:]) if len(image.shape) > 2 else ()
-        shape, voxel = (whole[first], whole[second]), sides[[first, second]]
+        axes = [0, 1, 2] if volume else [first, second]
+        batch = (whole[normal], *whole[3:])[volume:] if len(image.shape) > 2 else ()
+        shape, voxel = tuple(whole[axis] for axis in axes), sides[axes]
         check_extent(path, batch, 1, shape)
-        array = np.moveaxis(np.asarray(image.dataobj).reshape(whole), (first, second), (-2, -1))
-        array = array.reshape(*batch, *shape)
-    fov, real, cycles = (
-        (float(voxel[0] * shape[0]), float(voxel[1] * shape[1])),
-        not np.iscomplexobj(array),
-        whole_frequencies(shape),
-    )
-    # A real image of an even size has merged its highest frequency with that one's mirror image.
-    weights = (2 * abs(cycles) < shape).all(axis=1).astype(float) if real else None
+        last = tuple(range(-len(axes), 0))
+        array = np.moveaxis(np.asarray(image.dataobj).reshape(whole), axes, last).reshape(*batch, *shape)
+    fov, real = tuple((voxel * shape).tolist()), not np.iscomplexobj(array)
 
     def read(index: Index) -> Slice:
-        pixels = array[index].astype(np.complex64)
+        pixels, cycles = array[index].astype(np.complex64), whole_frequencies(shape)
         with np.errstate(invalid="ignore", over="ignore"):  # a bad voxel is reported as a bad sample
-            samples = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(pixels))) * np.float32(voxel.prod())
+            samples = np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(pixels))) * np.float32(voxel.prod())
+        # A real image of an even size has merged its highest frequency with that one's mirror image.
+        weights = (2 * abs(cycles) < shape).all(axis=1).astype(float) if real else None
         return Slice(cycles / fov, samples.reshape(1, -1), weights)
 
     to_voxels = np.zeros((4, 4))
-    to_voxels[[first, second, normal, 3], range(4)] = *1 / voxel, 1, 1
-    to_voxels[[first, second], 3] = np.array(shape) // 2
-    names = ("depth", "repetition", "contrast", "set", "phase")[: len(batch)]
+    to_voxels[[first, second, normal, 3], range(4)] = (*1 / voxel, 1, 1)[:4]
+    to_voxels[axes, 3] = np.array(shape) // 2
+    names = ("depth", "repetition", "contrast", "set", "phase")[volume:][: len(batch)]
     affine = (image.affine if placed else np.diag([*sides, 1])) @ to_voxels
     layout = Layout(names, (first, second), affine, in_patient=placed, nifti=image, upwards=True)
     doubts += ("The header's affine is singular or not finite, so the image's place is not known.",) * (
         not placed
     )
-    return Scan(batch, 1, fov, fov, shape, read, real, _layout=layout, warnings=doubts, _pixels=array)
+    note = f"If the scan was encoded in three dimensions, axis {normal} still rings: --volume takes it whole."
+    notes = (note,) * (could_be_volume and not volume)
+    return Scan(batch, 1, fov, fov, shape, read, real, notes, _layout=layout, warnings=doubts, _pixels=array)
 
 
 def _is_sound(affine: Float[np.ndarray, "4 4"] | None) -> bool:
@@ -97,7 +101,7 @@ def write_nifti(
         images = np.moveaxis(images, -1, 0)
     order = np.argsort([*layout.plane, 3 - sum(layout.plane)])
     affine = ((np.eye(4) if layout.affine is None else layout.affine) @ places)[:, [*order, 3]]
-    has_slices = images.ndim > 2 and (layout.axes is None or layout.axes[0] in ("slice", "depth"))
+    has_slices = len(x) == 3 or (images.ndim > 2 and (layout.axes or ["slice"])[0] in ("slice", "depth"))
     images = images if has_slices else images[None]
     array = np.moveaxis(images if layout.order is None else images[layout.order], (-2, -1), layout.plane)
 

@@ -16,7 +16,6 @@ from ._scan import (
     Layout,
     Scan,
     Slice,
-    Stack,
     cartesian_slice,
     central_share,
     check_extent,
@@ -24,9 +23,10 @@ from ._scan import (
     taken_slice,
     twice_the_band,
 )
+from ._stack import Stack, no_volume
 from ._stored import Archive, Stored
 
-Sides = tuple[float, float]
+Sides = tuple[float, ...]
 _SAMPLES = ("samples", "kspace", "ksp", "kdata", "data")
 _FREQUENCIES = ("frequencies", "trajectory", "traj", "ktraj", "coord", "coords", "k")
 _SHORTEST = 8  # samples along a side, under which it is likelier to be the channels
@@ -71,22 +71,38 @@ def open_plain(
     frequencies: str | None,
     trajectory: np.ndarray | None,
     fov: Sides | None,
+    volume: bool,
 ) -> Scan:
     """`trajectory` is a table of frequencies from another file."""
     stored = _samples(archive, samples)
     if trajectory is None:
         trajectory = _own_table(archive, frequencies, stored)
+    flat = [] if trajectory is None else _flat_columns(trajectory)
+    dimensions = 2 + volume if trajectory is None else trajectory.shape[-1] - len(flat)
+    if volume and dimensions == 2:
+        raise no_volume(archive.path)
     if fov is None and "fov" in archive:
-        check_size(archive["fov"].label, archive["fov"].shape, "give one number or two", 3)
+        label = archive["fov"].label
+        check_size(label, archive["fov"].shape, "give one number, or one for each axis", 3)
         fov = sides_of(
-            numbers(archive["fov"], archive["fov"][:], real=True).ravel()[:2].tolist(), archive["fov"].label
+            numbers(archive["fov"], archive["fov"][:], real=True).ravel()[:dimensions].tolist(), label
         )
-    fov = fov or (1.0, 1.0)
-    return (
-        _cartesian(archive, stored, fov)
-        if trajectory is None
-        else _scattered(archive, stored, trajectory, fov)
-    )
+    fov = fov or (1.0,)
+    if trajectory is None:
+        return _cartesian(archive, stored, _for_each_axis(fov, dimensions))
+    return _scattered(archive, stored, np.delete(trajectory, flat, axis=-1), fov, volume)
+
+
+def _flat_columns(table: Float[np.ndarray, "*points columns"]) -> list[int]:
+    """The one of three to leave out, if any is constant."""
+    ranges = np.ptp(np.nan_to_num(table).reshape(-1, table.shape[-1]), axis=0)
+    return np.flatnonzero(ranges == 0)[-1:].tolist() if len(ranges) == 3 else []
+
+
+def _for_each_axis(fov: Sides, dimensions: int) -> Sides:
+    if len(fov) not in (1, dimensions):
+        raise InputError(f"The field of view has {len(fov)} sides: give one, or {dimensions} for this scan.")
+    return fov * (dimensions // len(fov))
 
 
 def _samples(archive: Archive, name: str | None) -> Stored:
@@ -120,10 +136,10 @@ def _own_table(
 
 
 def sides_of(values: list[float], label: str) -> Sides:
-    """One number or two, checked."""
-    if len(values) not in (1, 2) or not all(0 < value < math.inf for value in values):
-        raise InputError(f"{label} must be one number or two, above 0.")
-    return values[0], values[-1]
+    """Up to three numbers, checked."""
+    if len(values) not in (1, 2, 3) or not all(0 < value < math.inf for value in values):
+        raise InputError(f"{label} must be one number, or one for each axis, above 0.")
+    return tuple(values)
 
 
 class _Images:
@@ -146,7 +162,7 @@ class _Images:
 
 
 def _scattered(
-    archive: Archive, stored: Stored, table: Float[np.ndarray, "*points columns"], fov: Sides
+    archive: Archive, stored: Stored, table: Float[np.ndarray, "*points columns"], fov: Sides, volume: bool
 ) -> Scan:
     path, shape, points = archive.path, stored.shape, table.shape[:-1]
     k = table.reshape(-1, table.shape[-1])
@@ -161,26 +177,12 @@ def _scattered(
     images = _Images(path, stored, len(fitting[0][0]), fitting[0][1])
     if archive.matlab and fitting[0][0] != points:  # MATLAB flattens with the first axis fastest
         k = table.reshape(-1, table.shape[-1], order="F")
-    flat = np.flatnonzero(np.ptp(np.nan_to_num(k), axis=0) == 0)
-    k = np.delete(k, flat[-1], axis=1) if k.shape[1] == 3 and len(flat) else k
     layout = Layout(channel_axis=images.channel_axis and not archive.matlab)
-    if k.shape[1] == 3:
-        if images.batch:
-            raise InputError(f"{path} is a batch that is encoded in three dimensions: split it.")
-        stack = Stack.of(path, k * [*fov, 1], images[()].reshape(images.channels, -1))
-        size, slices = (
-            twice_the_band(path, stack.cycles),
-            [taken_slice(stack.cycles / fov, y) for y in stack.samples],
-        )
-        return Scan(
-            (len(slices),),
-            images.channels,
-            fov,
-            fov,
-            size,
-            lambda i: slices[i[0]],
-            _layout=Layout(("depth",), stack.plane),
-        )
+    if k.shape[1] == 3 and not volume and not images.batch:
+        plane = _for_each_axis(fov[:2], 2)  # a stack's third column counts its planes
+        if stack := Stack.of((k * (*plane, 1), images[()].reshape(images.channels, -1))):
+            return _of_stack(path, stack, plane)
+    fov = _for_each_axis(fov, k.shape[1])
 
     def read(index: Index) -> Slice:
         return taken_slice(k, images[index].reshape(images.channels, -1))
@@ -188,31 +190,42 @@ def _scattered(
     return Scan(images.batch, images.channels, fov, fov, twice_the_band(path, k * fov), read, _layout=layout)
 
 
+def _of_stack(path: Path, stack: Stack, fov: Sides) -> Scan:
+    def read(index: Index) -> Slice:
+        return taken_slice(stack.cycles / fov, stack.samples[index[0]])
+
+    (count, channels, _), size = stack.samples.shape, twice_the_band(path, stack.cycles)
+    layout = Layout(("depth",), stack.plane)
+    return Scan((count,), channels, fov, fov, size, read, notes=(stack.note,), _layout=layout)
+
+
 def _cartesian(archive: Archive, stored: Stored, fov: Sides) -> Scan:
-    plane = stored.shape[:2] if archive.matlab else stored.shape[-2:]
-    if len(plane) < 2 or min(plane) < 2:
+    grid = stored.shape[: len(fov)] if archive.matlab else stored.shape[-len(fov) :]
+    if len(grid) < len(fov) or min(grid) < len(fov):
         raise InputError(
-            f"{stored.label} has shape {stored.shape}, which is no Cartesian grid, and there are no "
-            "frequencies: give their file with --trajectory."
+            f"{stored.label} has shape {stored.shape}, which is no Cartesian grid of {len(fov)} axes, and "
+            "there are no frequencies: give their file with --trajectory."
         )
-    images, shift, notes = _arrangement(archive, stored)
-    down, across = images.points
+    images, shift, notes = _arrangement(archive, stored, len(fov))
 
     def read(index: Index) -> Slice:
-        return cartesian_slice(np.fft.fftshift(images[index], (1, 2)) if shift else images[index], fov)
+        array = images[index]
+        return cartesian_slice(np.fft.fftshift(array, range(1, array.ndim)) if shift else array, fov)
 
-    return Scan(images.batch, images.channels, fov, fov, (2 * down, 2 * across), read, notes=notes)
+    size = tuple(2 * count for count in images.points)
+    return Scan(images.batch, images.channels, fov, fov, size, read, notes=notes)
 
 
-def _arrangement(archive: Archive, stored: Stored) -> tuple[_Images, bool, tuple[str, ...]]:
+def _arrangement(archive: Archive, stored: Stored, axes: int) -> tuple[_Images, bool, tuple[str, ...]]:
     """The images, whether frequency 0 is their first entry, and notes. The grid is where the samples peak."""
-    grids = {"first two": (stored, True), "last two": (stored, False)}
+    count = "two" if axes == 2 else "three"
+    grids = {f"first {count}": (stored, True), f"last {count}": (stored, False)}
     grids = grids if archive.matlab else dict(reversed(grids.items()))
-    if len(stored.shape) > 3:
-        grids["two before the last"] = stored.moved(-1, -3), False
+    if len(stored.shape) > axes + 1:
+        grids[f"{count} before the last"] = stored.moved(-1, -axes - 1), False
     for place, (name, (array, first)) in enumerate(grids.items()):
-        if min(array.shape[:2] if first else array.shape[-2:]) >= _SHORTEST:
-            images = _Images(archive.path, array, 2, first)
+        if min(array.shape[:axes] if first else array.shape[-axes:]) >= _SHORTEST:
+            images = _Images(archive.path, array, axes, first)
             notes = (f"The grid was taken to be the {name} axes, along which the samples peak.",) * (
                 place > 0
             )
@@ -225,4 +238,4 @@ def _arrangement(archive: Archive, stored: Stored) -> tuple[_Images, bool, tuple
                     True,
                     (*notes, "The samples peak at a corner, which was taken for frequency 0."),
                 )
-    return _Images(archive.path, stored, 2, archive.matlab), False, (NOT_CENTRED,)
+    return _Images(archive.path, stored, axes, archive.matlab), False, (NOT_CENTRED,)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -12,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 
+from .._base.axes import centred_lattice
 from .._base.errors import InputError
 from .._base.strays import FEW_CYCLES, strays
 from ._disk import MAX_FREQUENCIES, check_size
@@ -25,13 +25,12 @@ NOT_CENTRED = "The samples do not peak in the middle, as a Cartesian spectrum do
 _POOLED = 16  # images, from all over a batch, that show how its arrays are laid out
 _MOST_TRIED = 4096  # to find them
 _PEAK = 30.0  # times the power of its neighbours, beyond which a sample counts no more
-_OFF_GRID = 1e-3  # cycles by which a plane of a stack may miss its place
 
 
 class Slice(NamedTuple):
     """The samples of one image. `frequencies` are in cycles per unit of the scan's `fov`."""
 
-    frequencies: Float[np.ndarray, "n 2"]
+    frequencies: Float[np.ndarray, "n d"]
     samples: Complex[np.ndarray, "channels n"]
     weights: Float[np.ndarray, "*#channels n"] | None = None
 
@@ -41,8 +40,8 @@ class Layout:
     """How the images lie in space, and in the file that they came from. For the writers."""
 
     axes: tuple[str, ...] | None = None  # the names of the batch's axes
-    plane: tuple[int, int] = (0, 1)  # the image's axes among the three of space
-    affine: Float[np.ndarray, "4 4"] | None = None  # from (x0, x1, slice number) to a NIfTI file's space
+    plane: tuple[int, int] = (0, 1)  # the image's axes among the three of space. A volume has all, in order
+    affine: Float[np.ndarray, "4 4"] | None = None  # from (x0, x1, slice number or x2) to NIfTI's space
     in_patient: bool = False  # that space is the file's own. If not, only the sizes of the voxels are known
     millimetres: bool = False
     order: Int[np.ndarray, " slices"] | None = None  # in which the affine counts the slices
@@ -58,6 +57,8 @@ class Layout:
 class Scan:
     """The images in a file, ready for `reconstruct_image`. `scan[index]` reads one of them, as a `Slice`.
 
+    If they are volumes, `fov`, `view` and `size` have three entries, and the frequencies three columns.
+
     Attributes:
         batch: the shape of the slices, contrasts and so on; () for a single image.
         channels: how many each has.
@@ -70,14 +71,14 @@ class Scan:
         warnings: what had to be guessed and may well be wrong, as sentences.
         positions: (*batch, 3), where x = 0 lies in the patient, in millimetres to the left, the back and the
             head. None if the file does not say.
-        directions: (*batch, 2, 3), likewise, in which the image's two axes run.
+        directions: (*batch, axes, 3), likewise, in which the image's axes run.
     """
 
     batch: tuple[int, ...]
     channels: int
-    fov: tuple[float, float]
-    view: tuple[float, float]
-    size: tuple[int, int]
+    fov: tuple[float, ...]
+    view: tuple[float, ...]
+    size: tuple[int, ...]
     _read: Callable[[Index], Slice]
     real: bool = False
     notes: tuple[str, ...] = ()
@@ -85,8 +86,8 @@ class Scan:
     _layout: Layout = dataclasses.field(default_factory=Layout)
     warnings: tuple[str, ...] = ()
     positions: Float[np.ndarray, "*batch 3"] | None = None
-    directions: Float[np.ndarray, "*batch 2 3"] | None = None
-    _pixels: Inexact[np.ndarray, "*batch n0 n1"] | None = None  # if the samples are their DFT
+    directions: Float[np.ndarray, "*batch d 3"] | None = None
+    _pixels: Inexact[np.ndarray, "..."] | None = None  # if the samples are their DFT
     _calibration: Callable[[Index], Slice | None] = lambda _: None  # an image's lines for that, if it has any
 
     def __getitem__(self, index: int | Index) -> Slice:
@@ -108,7 +109,7 @@ def check_extent(path: Path, batch: tuple[int, ...], channels: int, samples: tup
 
 def whole_frequencies(shape: tuple[int, ...]) -> Float[np.ndarray, "n dimensions"]:
     """Of a Cartesian array that has frequency 0 at index n // 2."""
-    return (np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2).astype(float)
+    return centred_lattice(shape).astype(float)
 
 
 def first_sound(read: Callable[[Index], _T], batch: Index) -> _T:
@@ -124,23 +125,23 @@ def were_taken(samples: Complex[np.ndarray, "channels n"]) -> Bool[np.ndarray, "
     return (samples != 0).any(axis=0) | ~samples.any()
 
 
-def taken_slice(frequencies: Float[np.ndarray, "n 2"], samples: Complex[np.ndarray, "channels n"]) -> Slice:
+def taken_slice(frequencies: Float[np.ndarray, "n d"], samples: Complex[np.ndarray, "channels n"]) -> Slice:
     """With weight 0 for the samples that were not taken."""
     taken = were_taken(samples)
     return Slice(frequencies, samples, None if taken.all() else taken.astype(float))
 
 
-def cartesian_slice(array: Complex[np.ndarray, "channels n0 n1"], fov: tuple[float, float]) -> Slice:
+def cartesian_slice(array: Complex[np.ndarray, "channels *size"], fov: tuple[float, ...]) -> Slice:
     """Frequency 0 is at index n // 2."""
     return taken_slice(whole_frequencies(array.shape[1:]) / fov, array.reshape(len(array), -1))
 
 
 def pooled_power(
-    read: Callable[[Index], Complex[np.ndarray, "channels n0 n1"]], batch: Index
-) -> Float[np.ndarray, "n0 n1"]:
+    read: Callable[[Index], Complex[np.ndarray, "channels *size"]], batch: Index
+) -> Float[np.ndarray, "*size"]:
     """Of some images from all over the batch. Empty ones and values that are not finite do not count.
 
-    Nor does a spike: no sample has much more power than the third of the nine around it.
+    Nor does a spike: no sample has much more power than the third largest around it.
     """
     from scipy.ndimage import rank_filter
 
@@ -155,8 +156,8 @@ def pooled_power(
     return np.asarray(total)
 
 
-def central_share(powers: Float[np.ndarray, "n0 n1"]) -> float:
-    """Within the middle quarter of both axes."""
+def central_share(powers: Float[np.ndarray, "*size"]) -> float:
+    """Within the middle quarter of every axis."""
     middle = tuple(slice(n // 2 - n // 8, n // 2 + n // 8 + 1) for n in powers.shape)
     return float(powers[middle].sum() / powers.sum()) if powers.any() else 1.0
 
@@ -171,7 +172,7 @@ def check_strays(path: Path | str, frequencies: Float[np.ndarray, "n axes"], lea
         )
 
 
-def twice_the_band(path: Path, cycles: Float[np.ndarray, "n 2"]) -> tuple[int, int]:
+def twice_the_band(path: Path, cycles: Float[np.ndarray, "n d"]) -> tuple[int, ...]:
     """The size for frequencies in cycles per view: square, unless they clearly are not."""
     check_strays(path, cycles, FEW_CYCLES)
     bands = 2 * np.nan_to_num(abs(cycles), nan=0, posinf=0).max(axis=0)
@@ -179,67 +180,5 @@ def twice_the_band(path: Path, cycles: Float[np.ndarray, "n 2"]) -> tuple[int, i
         raise InputError(
             f"The frequencies in {path} reach {bands.max() / 2:.3g} cycles: check their units and --fov."
         )
-    bands = np.full(2, bands.max()) if bands.min() > 0.9 * bands.max() else bands
-    down, across = (max(4 * math.ceil(band / 2 - 0.01), 16) for band in bands)
-    return down, across
-
-
-class Stack(NamedTuple):
-    """Three-dimensional samples that are whole along one axis, so that an FFT parts them into slices."""
-
-    axis: int
-    cycles: Float[np.ndarray, "n 2"]  # within each slice
-    samples: Complex[np.ndarray, "slices channels n"]
-
-    @classmethod
-    def of(
-        cls,
-        path: Path,
-        cycles: Float[np.ndarray, "n 3"],
-        samples: Complex[np.ndarray, "channels n"],
-        axes: Index = (2, 1, 0),
-    ) -> "Stack":
-        """Along the first of `axes` that serves. `cycles` are per field of view."""
-        for axis in axes:
-            along, rest = cycles[:, axis] - cycles[:, axis].min(), np.delete(cycles, axis, axis=1)
-            planes = np.round(along)
-            count = int(planes.max()) + 1 if planes.max() < len(planes) else 0
-            centred = abs(cycles[:, axis].min() + count / 2) <= 1
-            if not (count and centred and len(planes) % count == 0 and abs(along - planes).max() < _OFF_GRID):
-                continue
-            order = np.lexsort((*np.round(rest, 3).T, planes)).reshape(count, -1)
-            if np.ptp(rest[order], axis=0).max() < _OFF_GRID and (np.arange(count) == planes[order].T).all():
-                places = (np.arange(count) - count // 2) / count
-                waves = np.exp(2j * np.pi * np.outer(places, cycles[order[:, 0], axis]))
-                waves = waves.astype(np.result_type(samples, np.complex64))
-                return cls(axis, rest[order[0]], np.tensordot(waves, samples[:, order], (1, 1)))
-        raise InputError(
-            f"{path} is encoded in three dimensions, and no axis is fully sampled: "
-            "only slices can be reconstructed."
-        )
-
-    @property
-    def plane(self) -> tuple[int, int]:
-        """The other two axes."""
-        first, second = (axis for axis in range(3) if axis != self.axis)
-        return first, second
-
-
-def stacked(
-    path: Path, volume: Callable[[Index], tuple[np.ndarray, np.ndarray]], batch: Index
-) -> tuple[Stack, Callable[[Index], tuple[np.ndarray, np.ndarray]]]:
-    """The first volume's stack, and the cycles and samples at (slice, *index), given those of each volume."""
-
-    @functools.lru_cache(1)
-    def stack_at(index: Index) -> Stack:
-        return Stack.of(path, *volume(index))
-
-    first = first_sound(stack_at, batch)
-
-    def read(index: Index) -> tuple[np.ndarray, np.ndarray]:
-        stack = stack_at(index[1:])
-        if (stack.axis, len(stack.samples)) != (first.axis, len(first.samples)):
-            raise InputError(f"The volumes in {path} are not all sampled alike: split the file.")
-        return stack.cycles, stack.samples[index[0]]
-
-    return first, read
+    bands = np.full_like(bands, bands.max()) if bands.min() > 0.9 * bands.max() else bands
+    return tuple(max(4 * math.ceil(band / 2 - 0.01), 16) for band in bands)

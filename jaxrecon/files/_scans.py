@@ -1,15 +1,13 @@
-"""The images in a file of any format, and their sensitivities."""
+"""The images in a file of any format."""
 
 import contextlib
 import dataclasses
-import math
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex
 
 from .._base.errors import InputError
 from . import _bart
@@ -20,13 +18,13 @@ from ._mrd_header import TrajectoryUnits
 from ._nifti import open_nifti
 from ._nifti_file import nifti_files
 from ._plain import frequency_table, only_array, open_plain, sides_of
-from ._samples import numbers
 from ._scan import Index, Scan, Slice, first_sound
+from ._stack import no_volume
 from ._stored import Archive, Stored
 
 _MRD_2 = b"yardl", b'{"yardl"'  # as its binary form begins, and its text
 _NOT_READ = "which is not read: convert it to ISMRMRD's HDF5, version 1."
-_WIDEST = 16  # the encoded space over the recon space
+WIDEST = 16  # the encoded space over the recon space
 
 
 @contextlib.contextmanager
@@ -41,6 +39,7 @@ def open_scan(
     slice_axis: int | None = None,
     dataset: str | None = None,
     stack: int | None = None,
+    volume: bool = False,
 ) -> Iterator[Scan]:
     """Open ISMRMRD, fastMRI, BART, NIfTI, .npz, .npy, MATLAB or HDF5, as a context manager.
 
@@ -55,6 +54,8 @@ def open_scan(
         slice_axis: that of a NIfTI image: 0, 1 or 2. By default the one that its header names.
         dataset: the name of a measurement, in an ISMRMRD file that has several. By default the last.
         stack: the number, from 1, of a stack of parallel slices or of a slab in such a file. By default all.
+        volume: take a 3D scan or a NIfTI image as one volume, and a Cartesian array as a 3D grid.
+            By default a 3D scan is parted into slices if one axis is fully sampled.
     """
     path = Path(path)
     options = {
@@ -74,22 +75,22 @@ def open_scan(
 
     with contextlib.ExitStack() as closing:
         if nifti := nifti_files(path):
-            allow("an image", "slice-axis")
-            yield open_nifti(*nifti, slice_axis)
+            allow(*["a volume"] if volume else ["an image", "slice-axis"])
+            yield open_nifti(*nifti, slice_axis, volume)
             return
         if _bart.is_bart(path):
             allow("a pair of BART's", "trajectory")
-            yield _bart.open_bart(path, None if trajectory is None else _bart.read_array(Path(trajectory)))
+            table = None if trajectory is None else _bart.read_array(Path(trajectory))
+            yield _bart.open_bart(path, table, volume)
             return
-        archive = closing.enter_context(_arrays_in(path))
+        archive = closing.enter_context(arrays_in(path))
         with reading(path):
             raw = samples is None and is_hdf5(path)
-            scan = _raw_scan(archive, closing, trajectory_units, dataset, stack) if raw else None
+            scan = _raw_scan(archive, closing, trajectory_units, dataset, stack, volume) if raw else None
         if scan is not None:
             allow("a scanner's file", "trajectory-units", "dataset", "stack")
             if not all(
-                1 / _WIDEST <= whole / part <= _WIDEST
-                for whole, part in zip(scan.fov, scan.view, strict=True)
+                1 / WIDEST <= whole / part <= WIDEST for whole, part in zip(scan.fov, scan.view, strict=True)
             ):
                 raise InputError(
                     f"{path} has a recon space of {scan.view} in one of {scan.fov}: check its header."
@@ -98,7 +99,7 @@ def open_scan(
             allow("plain arrays", "trajectory", "samples", "frequencies", "fov")
             table = None if trajectory is None else _trajectory(Path(trajectory))
             sides = None if fov is None else sides_of(np.ravel(fov).tolist(), "--fov")
-            scan = open_plain(archive, samples, frequencies, table, sides)
+            scan = open_plain(archive, samples, frequencies, table, sides, volume)
         yield scan
 
 
@@ -129,7 +130,7 @@ def read_scan(path: PathLike, **options: Any) -> Scan:
 
 
 @contextlib.contextmanager
-def _arrays_in(path: Path) -> Iterator[Archive]:
+def arrays_in(path: Path) -> Iterator[Archive]:
     if first_bytes(path).startswith(_MRD_2):
         raise InputError(f"{path} is a stream of MRD version 2, {_NOT_READ}")
     with open_archive(path, single=True) as archive:
@@ -141,7 +142,12 @@ def _arrays_in(path: Path) -> Iterator[Archive]:
 
 
 def _raw_scan(
-    archive: Archive, closing: contextlib.ExitStack, units: str | None, dataset: str | None, stack: int | None
+    archive: Archive,
+    closing: contextlib.ExitStack,
+    units: str | None,
+    dataset: str | None,
+    stack: int | None,
+    volume: bool,
 ) -> Scan | None:
     """The scan in an HDF5 file, if that is ISMRMRD's or fastMRI's."""
     import h5py
@@ -151,6 +157,8 @@ def _raw_scan(
     if {"kspace", "ismrmrd_header"} <= set(names):
         if dataset is not None or stack is not None:
             raise InputError(f"--dataset and --stack have no effect on fastMRI's files such as {path}.")
+        if volume:
+            raise no_volume(path)
         return open_fastmri(path, archive["kspace"], file["ismrmrd_header"])
     if any(name.endswith("$yardl_schema") for name in names):
         raise InputError(f"{path} is MRD version 2, {_NOT_READ}")
@@ -169,7 +177,7 @@ def _raw_scan(
     )
     if name not in measurements:
         raise InputError(f"--dataset is {quoted(dataset)}, but {path} holds {listing}.")
-    scan = open_mrd(path, file["/" + name], units, stack)
+    scan = open_mrd(path, file["/" + name], units, stack, volume)
     note = f"Of the measurements {listing}, {quoted(name)} was read: choose another with --dataset."
     return dataclasses.replace(scan, notes=(note,) * (len(measurements) > 1) + scan.notes)
 
@@ -183,52 +191,5 @@ def _trajectory(path: Path) -> np.ndarray:
     if _bart.is_bart(path):
         array = np.real(_bart.read_array(path))
         return frequency_table(Stored(str(path), array.shape, array.__getitem__))
-    with _arrays_in(path) as archive:
+    with arrays_in(path) as archive:
         return frequency_table(only_array(archive, ("frequencies", "trajectory", "traj", "k"), "rename it"))
-
-
-def _over_encoded_space(maps: np.ndarray, scan: Scan) -> np.ndarray:
-    """Arrays in an ISMRMRD file cover the recon space. Beyond it they are taken to be 0."""
-    sides = zip(maps.shape[-2:], scan.fov, scan.view, strict=True)
-    wholes = [(n, int(np.clip(round(n * fov / view), n, _WIDEST * n))) for n, fov, view in sides]
-    padding = [(whole // 2 - n // 2, whole - n - (whole // 2 - n // 2)) for n, whole in wholes]
-    return np.pad(maps, [(0, 0)] * (maps.ndim - 2) + padding)
-
-
-def read_sensitivities(path: PathLike, scan: Scan) -> Complex[np.ndarray, "*batch channels m0 m1"]:
-    """The coils' maps over `scan.fov`, for each image of the scan, and whitened as its channels are.
-
-    BART's and MATLAB's have the channels after the grid, and all others before it. Of several sets from
-    ESPIRiT the first is taken. One set may serve every image, or there is one for each slice.
-    """
-    path, plane = Path(path), scan._layout.plane
-    maps: Any
-    if _bart.is_bart(path):
-        maps = _bart.read_array(path)[:, :, :, :, 0]
-        check_size(str(path), maps.shape, "use a coarser grid")
-        plane = (
-            plane
-            if min(maps.shape[axis] for axis in plane) > 1
-            else tuple(np.argsort(np.equal(maps.shape[:3], 1), kind="stable")[:2])
-        )
-        maps = np.moveaxis(np.array(maps), (3, *plane), (-3, -2, -1))
-    else:
-        with _arrays_in(path) as archive:
-            stored = only_array(archive, ("sensitivities", "maps", "mps", "sens", "csm"), "rename it")
-            maps = numbers(stored, stored[:], real=False)
-            maps = maps.reshape(maps.shape + (1,) * (3 - maps.ndim))
-            last = maps.shape[2] == scan.channels and (archive.matlab or maps.shape[-3] != scan.channels)
-            maps = np.moveaxis(maps, (2, 0, 1), (-3, -2, -1)) if last else maps
-            maps = _over_encoded_space(maps.swapaxes(-1, -2), scan) if "xml" in archive else maps
-    if (shown := scan._layout.shown) and math.prod(maps.shape[:-3]) == scan._layout.depth:
-        maps = maps.reshape(-1, *maps.shape[-3:])[shown.start : shown.stop]
-    sets, slices = math.prod(maps.shape[:-3]), math.prod(scan.batch[:1])
-    if maps.shape[-3] != scan.channels or sets not in (1, slices) or not maps.size:
-        raise InputError(
-            f"{path} holds {sets} sets of {maps.shape[-3]} maps, but the scan has {scan.channels} channels: "
-            "give one set, or one for each slice."
-        )
-    maps = maps.reshape(sets, *maps.shape[-3:]).astype(np.complex64)
-    maps = maps if scan.whitening is None else np.einsum("ab,sbij->saij", scan.whitening, maps)
-    maps = maps.reshape(*(sets, *[1] * len(scan.batch))[: len(scan.batch)], *maps.shape[1:])
-    return np.broadcast_to(maps, (*scan.batch, *maps.shape[-3:]))

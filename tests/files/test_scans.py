@@ -106,14 +106,14 @@ DEPTHS = np.array([1, 2, 5, 3])
 ALONG = np.fft.fftshift(np.fft.fft(np.fft.ifftshift(DEPTHS))) / 4
 
 
-def test_three_dimensions_are_a_stack_or_are_refused(tmp_path):
+def test_three_dimensions_are_a_stack_if_an_axis_is_full(tmp_path):
     readouts = [r for step, gain in enumerate(ALONG) for r in lines(gain * GRID, kspace_encode_step_2=step)]
     check(read_scan(write_mrd(tmp_path / "a.h5", readouts, xml((16, 16, 4)))), 2, [5])
     volume = ALONG[:, None, None] * GRID * (np.arange(256).reshape(16, 16) % 5 > 0)
     check(read_scan(write_cfl(tmp_path / "b", volume)), 3, [3], 204)
     volume[1, 2, 4] = 0
-    with pytest.raises(InputError, match="three dimensions"):
-        read_scan(write_cfl(tmp_path / "b", volume))
+    whole = read_scan(write_cfl(tmp_path / "b", volume))
+    assert (whole.batch, whole.size, whole[()].weights.sum()) == ((), (8, 32, 32), 4 * 204 - 1)
 
 
 @pytest.mark.parametrize("name", ["k", "k.cfl", "k.hdr"])

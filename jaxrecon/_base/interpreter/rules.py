@@ -85,9 +85,9 @@ def rule_for(equation: JaxprEqn) -> Function | None:
             return _product(inputs[0].shape, inputs[1].shape, out, p["dimension_numbers"])
         case "cholesky" | "lu" | "qr" | "triangular_solve":
             return lapack_rule(name, p, inputs[0])
-        case "fft" if p["fft_type"] in (jax.lax.FftType.FFT, jax.lax.FftType.IFFT):
-            transform = scipy.fft.fftn if p["fft_type"] == jax.lax.FftType.FFT else scipy.fft.ifftn
-            return functools.partial(transform, axes=range(-len(p["fft_lengths"]), 0))
+        case "fft":
+            transform, lengths = getattr(scipy.fft, p["fft_type"].name.lower() + "n"), p["fft_lengths"]
+            return functools.partial(transform, s=lengths, axes=range(-len(lengths), 0))
         case "platform_index":
             index = next(i for i, names in enumerate(p["platforms"]) if names is None or "cpu" in names)
             return lambda: np.int32(index)

@@ -5,11 +5,12 @@ import enum
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from ..._base.numerics import rescaled
 
-Images = Complex[Array, "channels *size"]
+Images = Inexact[Array, "channels *size"]
+"""Real if the object is known to be, which halves the work."""
 Samples = Complex[Array, "channels n"]
 Spectra = Float[Array, "#channels *size"]
 """A number for each Fourier mode, in the FFT's order."""
@@ -58,6 +59,9 @@ class Operator(eqx.Module):
 
 
 def filtered(images: Images, factors: Spectra, dimensions: int) -> Images:
-    """With each Fourier mode multiplied by its factor."""
+    """With each Fourier mode multiplied by its factor. For real images, k and -k must have the same one."""
     axes = range(-dimensions, 0)
-    return jnp.fft.ifftn(rescaled(jnp.fft.fftn(images, axes=axes), factors), axes=axes)
+    if jnp.iscomplexobj(images):
+        return jnp.fft.ifftn(rescaled(jnp.fft.fftn(images, axes=axes), factors), axes=axes)
+    half = jnp.fft.rfftn(images, axes=axes)
+    return jnp.fft.irfftn(rescaled(half, factors[..., : half.shape[-1]]), images.shape[-dimensions:], axes)

@@ -95,10 +95,10 @@ class OfReal(_Around):
         return self.inner.diagonality
 
     def inwards(self, images: Images) -> Images:
-        return images.real.astype(images.dtype)
+        return images.real + 0j
 
     def outwards(self, images: Images) -> Images:
-        return self.inwards(images)
+        return images.real
 
     def diagonal(self) -> Spectra:
         diagonal = self.inner.diagonal()

@@ -3,16 +3,15 @@
 import operator
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
 from ..._base.axes import outer
 from ..._base.numerics import rescaled
 from ..operators.base import Images, Spectra, filtered
 
-Field = Complex[Array, "d channels *size"]
+Field = Inexact[Array, "d channels *size"]
 """A vector between pixels: entry i lies between a pixel and the next along axis i."""
 Pixel = Float[Array, " d"]
 """The sides of a pixel."""
@@ -39,19 +38,13 @@ def squared_rates(size: tuple[int, ...], pixel: Pixel, weights: Sequence[Array |
     return outer(operator.add, [weights[i] * rate / pixel[i] ** 2 for i, rate in enumerate(rates)])[None]
 
 
-def blurred(images: Images, width: Float[Array, ""] | float, pixel: Pixel) -> Images:
+def blurred(
+    images: Inexact[Array, "..."], width: Float[Array, ""] | float, pixel: Pixel
+) -> Inexact[Array, "..."]:
     """By the discrete Gaussian of σ = `width`, which is positive however narrow it is."""
-    rates = squared_rates(images.shape[1:], pixel, [width**2 / 2] * len(pixel))
-    return filtered(images, jnp.exp(-rates), len(pixel))
-
-
-def blurred_reals(parts: Sequence[Scalars], width: Float[Array, ""] | float, pixel: Pixel) -> list[Scalars]:
-    """The same for real images, two to each FFT."""
-    padded = [*parts, jnp.zeros_like(parts[0])]
-    pairs = jnp.concatenate([jax.lax.complex(*padded[i : i + 2]) for i in range(0, len(parts), 2)])
-    return [part[None] for pair in blurred(pairs, width, pixel) for part in (pair.real, pair.imag)][
-        : len(parts)
-    ]
+    size = images.shape[-len(pixel) :]
+    factors = jnp.exp(-squared_rates(size, pixel, [width**2 / 2] * len(pixel)))
+    return filtered(images.reshape(-1, *size), factors, len(pixel)).reshape(images.shape)
 
 
 def between(values: Inexact[Array, "channels *size"], axis: int) -> Inexact[Array, "channels *size"]:

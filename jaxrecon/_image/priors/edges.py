@@ -11,7 +11,7 @@ from ..._base.numerics import epsilon, rescaled
 from ..operators.base import Images
 from ..operators.system import System
 from .base import Penalty, Prior
-from .differences import Field, Pixel, between, blurred, blurred_reals, gradient
+from .differences import Field, Pixel, between, blurred, gradient
 from .gradient_penalty import GradientPenalty
 from .tensor import structure
 
@@ -52,7 +52,6 @@ class EdgePrior(Prior):
 def local_slope(field: Field, old: Field | float, tolerance: Setting, reach: Setting, pixel: Pixel) -> Field:
     """The local mean of a gradient, over where it has kept to the `old` slope. That leaves the edges out."""
     calm = 1 / (1 + structure(field - old).trace / (tolerance**2 + epsilon(pixel) ** 2))
-    weights = [between(calm, axis) for axis in range(len(pixel))]
-    sums = blurred((jnp.stack(weights) * field).reshape(-1, *field.shape[2:]), reach, pixel)
-    totals = jnp.stack(blurred_reals(weights, reach, pixel))
-    return rescaled(sums.reshape(field.shape), 1 / (totals + _LEAST_CALM))
+    weights = jnp.stack([between(calm, axis) for axis in range(len(pixel))])
+    sums, totals = blurred(rescaled(field, weights), reach, pixel), blurred(weights, reach, pixel)
+    return rescaled(sums, 1 / (totals + _LEAST_CALM))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.numerics import rescaled
+from ..._base.tracing import stored
 from ..operators.base import Images, Spectra
 from .base import Penalty
 from .differences import Field, Pixel, Scalars, gradient, outflow, squared_rates
@@ -50,7 +51,8 @@ class GradientPenalty(Penalty):
         return _applied(self.stencil, images)
 
     def gradient(self, images: Images) -> Images:
-        return outflow(self.weights.times(gradient(images, self.pixel) - self.slope), self.pixel)
+        excess = stored(gradient(images, self.pixel) - self.slope)
+        return outflow(stored(self.weights.times(excess)), self.pixel)
 
     def off_diagonal(self, images: Images) -> Images:
         excess = {offset: self.stencil[offset] - mean for offset, mean in self.mean_stencil.items()}

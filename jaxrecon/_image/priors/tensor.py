@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._base.numerics import column_sums, power
 from ..._base.tracing import stored
-from .differences import Field, Pixel, Scalars, at_pixels, between, blurred_reals
+from .differences import Field, Pixel, Scalars, at_pixels, between, blurred
 
 _ROUND = 1e-4  # of the mean eigenvalue: a gap that keeps the eigenvalues smooth where they meet
 _NEWTON_STEPS = 3  # which take a root from two digits to all
@@ -50,9 +50,7 @@ class Tensor(eqx.Module):
 
     def spread(self, width: Array | float, pixel: Pixel) -> "Tensor":
         """Its local mean."""
-        return Tensor(
-            dict(zip(self.entries, blurred_reals([*self.entries.values()], width, pixel), strict=True))
-        )
+        return jax.tree.map(lambda entry: blurred(entry, width, pixel), self)
 
     def times(self, field: Field) -> Field:
         """The derivative by the field of Σ fieldᴴ T field, as a mean over the one-sided differences."""
@@ -68,7 +66,8 @@ class Tensor(eqx.Module):
         """
 
         def raised(eigenvalue: Scalars) -> Scalars:
-            return jnp.maximum(eigenvalue, floor / 2) ** -exponent
+            """A CPU takes four times as long for `**`."""
+            return jnp.exp(-exponent * jnp.log(jnp.maximum(eigenvalue, floor / 2)))
 
         if self.dimensions == 2:
             plane, mean = Tensor.of(2, lambda i, j: float(i == j)), self.trace / 2
