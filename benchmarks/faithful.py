@@ -18,9 +18,30 @@ _SNR = 30  # dB, of the scans with faint discs
 _CUT = 3  # the band of a measured image over that of the copy that rings
 
 
-def plain(spectrum: Inexact[np.ndarray, "... n0 n1"]) -> Inexact[np.ndarray, "... n0 n1"]:
-    """The inverse DFT, with 0 in the middle of both."""
-    return np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(spectrum, (-2, -1)), norm="forward"), (-2, -1))
+def plain(spectrum: Inexact[np.ndarray, "..."], dimensions: int = 2) -> Inexact[np.ndarray, "..."]:
+    """The inverse DFT along the last axes, with 0 in the middle of both."""
+    axes = range(-dimensions, 0)
+    return np.fft.fftshift(np.fft.ifftn(np.fft.ifftshift(spectrum, axes), axes=axes, norm="forward"), axes)
+
+
+def spectrum_of(images: Inexact[np.ndarray, "... n0 n1"]) -> Inexact[np.ndarray, "... n0 n1"]:
+    """The way back."""
+    return np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(images, (-2, -1)), norm="forward"), (-2, -1))
+
+
+def central(spectra: Inexact[np.ndarray, "... m m"], size: int) -> Inexact[np.ndarray, "... size size"]:
+    """The lowest frequencies."""
+    band = slice(start := spectra.shape[-1] // 2 - size // 2, start + size)
+    return spectra[..., band, band]
+
+
+def cut_to_a_third(
+    fine: Float[np.ndarray, "m m"],
+) -> tuple[Float[np.ndarray, "n n"], Float[np.ndarray, "n n"]]:
+    """The magnitude from a third of the band, which rings, and the means over 3² pixels."""
+    n = len(fine) // _CUT
+    means = np.roll(fine, _CUT // 2, (0, 1)).reshape(n, _CUT, n, _CUT).mean(axis=(1, 3))
+    return abs(plain(central(spectrum_of(fine), n))), means
 
 
 def faint() -> None:
@@ -77,10 +98,7 @@ def anatomy(folder: Path) -> None:
     for name, whole in _in_vivo(folder):
         n = min(whole.shape) // (2 * _CUT) * 2
         start = [(side - _CUT * n) // 2 for side in whole.shape]
-        fine = whole[start[0] :, start[1] :][: _CUT * n, : _CUT * n]
-        truth = np.roll(fine, _CUT // 2, (0, 1)).reshape(n, _CUT, n, _CUT).mean(axis=(1, 3))
-        spectrum = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(fine), norm="forward"))
-        given = abs(plain(spectrum[n : 2 * n, n : 2 * n]))
+        given, truth = cut_to_a_third(whole[start[0] :, start[1] :][: _CUT * n, : _CUT * n])
         errors = [relative_error(image, truth) for image in (unring(given), given, mrdegibbs(given))]
         rows.append([f"{name}, {n}²", *marked(errors, 4), f"{errors[0] / errors[2]:.2f}"])
     header = ["", "unring", "input", "mrdegibbs", "over mrdegibbs"]

@@ -27,7 +27,7 @@ from jaxrecon import (
     sampling,
 )
 
-from .calibration import calibration
+from .calibration import calibration, lesions, spokes
 from .encoding import operator
 from .faithful import anatomy, faint, unringing
 from .image_problems import (
@@ -42,6 +42,8 @@ from .image_problems import (
     texture,
 )
 from .image_rivals import Images, Problem, bart, best_weight, pics, sigpy_total_variation
+from .partial import partial
+from .studies import head, series
 from .timing import marked, peak_memory, race, seconds, table
 from .volumes import ellipsoid, volume
 
@@ -244,7 +246,10 @@ def picture(folder: Path) -> None:
 
 
 MADE = {f.__name__: f for f in (faint, unringing, phantom, harm, parity, growth, operator, ellipsoid, volume)}
-MEASURED = {f.__name__: f for f in (outer, noisy, anatomy, coils, calibration, speed, memory, picture)}
+MADE |= {f.__name__: f for f in (spokes, lesions, series, head)}
+MEASURED = {
+    f.__name__: f for f in (outer, noisy, anatomy, coils, calibration, partial, speed, memory, picture)
+}
 
 
 def _run(name: str, folder: Path) -> None:

@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxrecon
 from jaxrecon import examples, sampling
+from jaxrecon._base.cores import side_by_side
 
 
 def main():
@@ -48,6 +49,8 @@ def main():
             compiled = jax.jit(lambda y, function=function: function(y)).lower(batch).compile()
             assert not re.search("all-gather|all-reduce|all-to-all|collective-permute", compiled.as_text())
             assert compiled(batch).addressable_shards[0].data.shape == (1, len(x))
+        places = side_by_side(lambda _: jax.numpy.ones(()).device.id, range(8), 1, jax.devices())
+        assert list(places) == [0, 1, 2, 3] * 2
     print(f"agreed on {jax.device_count()} devices")
 
 

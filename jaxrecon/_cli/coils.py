@@ -10,12 +10,12 @@ import numpy as np
 from .. import files
 from .._base.strays import FEW_CYCLES, strays
 from .._image.compression import strongest_mixes
+from .._image.coverage import covered, is_lattice, spanned
 from .._image.result import Image
 from .._verbs.sensitivities import find_sensitivities
 from ..files._disk import MAX_ENTRIES
 
 FOUND = "The scan is undersampled, so the coils' sensitivities were estimated from its centre, by ESPIRiT."
-_WHOLE = 0.01  # cycles, by which a lattice may be off
 _FULL_LATTICE = 0.95  # the share of its points under which lines were skipped on purpose
 _FULL_TRAJECTORY = 0.6  # full spokes with an oversampled readout come near 0.7 of them
 
@@ -27,17 +27,11 @@ def has_gaps(piece: files.Slice, fov: tuple[float, ...]) -> bool:
     cycles = cycles[taken][~strays(cycles[taken], FEW_CYCLES)]
     if not len(cycles):
         return False
-    cycles = cycles - cycles.min(axis=0)
-    whole = np.round(cycles).astype(int)
-    if math.prod((whole.max(axis=0) + 1).tolist()) > MAX_ENTRIES:
+    size = tuple(2 * math.ceil(highest) + 1 for highest in abs(cycles).max(axis=0))
+    if math.prod(size) > MAX_ENTRIES:
         return False  # they are in a wrong unit, which the status reports
-    covered, spanned = np.zeros((2, *whole.max(axis=0) + 1), bool)
-    covered[*whole.T] = True
-    for axis in range(covered.ndim):
-        after, before = (np.logical_or.accumulate(side, axis) for side in (covered, np.flip(covered, axis)))
-        spanned |= after & np.flip(before, axis)
-    on_lattice = abs(cycles - whole).max() < _WHOLE
-    return bool(covered.sum() < (_FULL_LATTICE if on_lattice else _FULL_TRAJECTORY) * spanned.sum())
+    table, full = covered(cycles, size), _FULL_LATTICE if is_lattice(cycles) else _FULL_TRAJECTORY
+    return bool(table.sum() < full * spanned(table).sum())
 
 
 def maps_of(calibration: files.Slice, shape: tuple[int, ...], fov: tuple[float, ...]) -> np.ndarray:

@@ -25,6 +25,7 @@ from .solving.plain import restoring
 _PHASE_BAND = 0.65  # the σ of the phase's spectrum over the short side. A narrower one leaves phase in b
 _PATCH = 8.0  # cells: the σ of the mean over which powers are compared. A shorter one follows the noise
 _FIRMEST = 40.0  # the weight of b at which a twentieth of it stays. More would only slow the steps down
+_HALF = 0.5  # cycles around it, which a sample stands for
 _STEPS = 6  # of conjugate gradients
 
 
@@ -33,11 +34,8 @@ def completed(scan: Scan, images: Images) -> Images:
     pattern = scan.pattern
     if scan.scanner.real or pattern.grid.two_sided:
         return images
-    frequencies = jax.lax.stop_gradient(pattern.frequencies)
-    cycles_per_cell = (
-        short_sides(frequencies) / jnp.array(pattern.grid.size, pattern.fov.dtype) / pattern.pixel
-    )
-    short = cycles_per_cell.min()
+    reach = short_sides(jax.lax.stop_gradient(pattern.frequencies)) + _HALF
+    short = (reach / jnp.array(pattern.grid.size, reach.dtype) / pattern.pixel).min()  # in cycles per cell
 
     def filled_in() -> Images:
         change = _mirrored_part(pattern, images, jnp.where(jnp.isfinite(short), short, 1))
@@ -83,7 +81,7 @@ def _weights(pattern: Pattern, level: Images, measured: Bool[Array, "1 *size"], 
 
 def _box(pattern: Pattern) -> Bool[Array, "1 *size"]:
     """The modes between the lowest frequency and the highest, along every axis."""
-    low, high = pattern.frequencies.min(axis=0) - 0.5, pattern.frequencies.max(axis=0) + 0.5
+    low, high = pattern.frequencies.min(axis=0) - _HALF, pattern.frequencies.max(axis=0) + _HALF
     modes = [_modes(n, low) for n in pattern.grid.size]
     return outer(jnp.logical_and, [(low[axis] < k) & (k < high[axis]) for axis, k in enumerate(modes)])[None]
 

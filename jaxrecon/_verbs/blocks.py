@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 
+from .._base.axes import along
 from .._base.compiling import quick_jit
 from .._base.cores import side_by_side
 from .._base.progress import track
@@ -24,7 +25,7 @@ from .._image.edge_adaptive import EdgeAdaptive
 from .._image.grid import Grid, Sizes
 from .._image.means import undimmed_means
 from .._image.method import ImageMethod
-from .._image.pixels import resized, unmerged
+from .._image.pixels import resized
 from .._image.result import Image
 from .._image.scanner import Scanner
 from .._image.tiling import Corner, Tiling, Volumes
@@ -36,6 +37,7 @@ from .image import WORKING_IMAGES, for_tracing
 MOST_CELLS = 3 << 20  # times the channels, to work on at once. They take about 6 GB
 _FOR_THE_PRIOR = 2  # further channels, which its memory amounts to
 _FOR_A_BLOCK = 0.5  # of all that, since the whole volume is kept beside it
+_BLURRED = 0.5  # of a block's cycles, on each side
 _FAINTEST = 1e-4  # of the volume's rms, below which a block counts as empty
 
 
@@ -45,7 +47,7 @@ def is_large(cells: Sequence[float], channels: int) -> bool:
 
 
 class Blocks:
-    """For plain volumes of one size. The settings are chosen on the busiest block of the strongest."""
+    """For plain volumes of one size. The settings are chosen on the strongest."""
 
     def __init__(
         self,
@@ -60,19 +62,26 @@ class Blocks:
         cells, self._measured, self._shape = strongest.shape[1:], measured, shape
         self._tiling = Tiling(cells, _FOR_A_BLOCK * MOST_CELLS / (len(strongest) + _FOR_THE_PRIOR))
         block, finer = np.array(self._tiling.block), np.where(np.greater(shape, cells), 2, 1)
-        own = _nearest(measured, self._tiling.block)
-        own = own if np.iscomplexobj(strongest) else own & unmerged(own.shape)
+        own = _within(measured, self._tiling.block)
         sides, pixels = (block / cells * fov).tolist(), tuple((finer * block).tolist())
         self._scanner = scanner_of(own, pixels, sides, strongest.dtype, real)
         self._grid = dataclasses.replace(self._scanner.pattern.grid, shape=tuple((finer * cells).tolist()))
 
         noisier = math.sqrt(math.prod(cells) / block.prod())  # a sample of the whole sums more of the noise
-        if isinstance(method, Auto) and method.noise is not None:
+        self.method, self._noise, self._status = method, None, int(method.validity())
+        if isinstance(method, Auto):
+            self._choose(method, strongest, noisier)
+
+    def _choose(self, method: Auto, volume: Volumes, noisier: float) -> None:
+        """The noise is that of the quietest block, and the priors are tried on the busiest."""
+        corners = sorted(self._tiling.corners, key=lambda corner: _change(self._tiling.cut(volume, corner)))
+        quiet, busy = (self._tiling.cut(volume, corners[end]) for end in (0, -1))
+        if method.noise is not None:
             method = replace(method, noise=method.noise / noisier)
-        busiest = max((self._tiling.cut(strongest, corner) for corner in self._tiling.corners), key=_change)
-        chosen, noise, self._status = jax.device_get(choice(self._scanner, busiest, method))
-        self._noise = None if noise is None else noise * noisier
-        self.method = chosen if noise is None else _carried(chosen, _sizes(busiest), _sizes(strongest))
+        elif len(corners) > 1:
+            method = replace(method, noise=choice(self._scanner, quiet, method).noise)
+        chosen, noise, _ = jax.device_get(choice(self._scanner, busy, method))
+        self.method, self._noise = _carried(chosen, _sizes(busy), _sizes(volume)), noise * noisier
 
     def __call__(self, volume: Volumes, with_edges: bool) -> Image:
         """On the host, with an axis of channels, and with no `x`."""
@@ -104,7 +113,8 @@ class Blocks:
         dtype = real if self._scanner.real else np.result_type(real, np.complex64)
         smooth, means = (np.zeros((len(volume), *size), dtype) for size in (grid.size, grid.shape))
         totals = smooth, means, np.zeros((1, *grid.shape), real) if with_edges else None
-        method = self.method
+        if _is_plain(method := self.method):  # the samples alone make it
+            return totals
         method = method if getattr(method, "denoise", None) is None else replace(method, denoise=1)
 
         def of_block(corner: Corner) -> tuple[Array, Array, Array | None]:
@@ -139,11 +149,14 @@ def _smooth(
     return unit * images, unit * means, edges[None] if with_edges else None
 
 
-def _nearest(measured: Bool[np.ndarray, "*size"], block: Sizes) -> Bool[np.ndarray, "*block"]:
-    """For each frequency of a block, the entry of the volume's that is nearest to it."""
-    sides = zip(block, measured.shape, strict=True)
-    index = (np.round((np.arange(b) - b // 2) * n / b + n // 2).astype(int).clip(0, n - 1) for b, n in sides)
-    return measured[np.ix_(*index)]
+def _within(measured: Bool[np.ndarray, "*size"], block: Sizes) -> Bool[np.ndarray, "*block"]:
+    """The frequencies of a block that lie well within those of the volume. Cutting blurs the band's rim."""
+    for axis, (side, count) in enumerate(zip(block, measured.shape, strict=True)):
+        reach = _BLURRED * np.array([-1, 1])[:, None] * (side < count)
+        near = np.round((np.arange(side) - side // 2 + reach) * count / side + count // 2).astype(int)
+        inside = along(((near >= 0) & (near < count)).all(axis=0), axis, measured.ndim)
+        measured = measured.take(near, axis, mode="clip").all(axis) & inside
+    return measured
 
 
 def _change(block: Volumes) -> float:
@@ -169,11 +182,13 @@ def _carried(method: ImageMethod, old: tuple[float, float], new: tuple[float, fl
     )
 
 
+def _is_plain(method: ImageMethod) -> bool:
+    return isinstance(method, Frame) and method.modes is None
+
+
 def _share_to_keep(method: Any) -> float:
     """Of what the smooth image leaves of the samples."""
-    if isinstance(method, Frame):
-        return float(method.modes is None)
-    return 0.0 if getattr(method, "denoise", None) is None else 1 - float(method.denoise)
+    return float(_is_plain(method)) if getattr(method, "denoise", None) is None else 1 - float(method.denoise)
 
 
 def _transforms(grid: Grid, cells: Sizes) -> list[Complex[np.ndarray, "_ _"]]:

@@ -12,12 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
-from .._base.axes import outer
 from .._base.status import Status
 from .._image.arguments import gather_image
+from .._image.coverage import covered, is_lattice, spanned
 from .._image.grid import Grid, Sizes
 from .._image.method import ImageMethod
-from .._image.pattern import directions
 from .._image.result import Image
 from .._methods.frame import Frame
 from .blocks import Blocks
@@ -54,8 +53,10 @@ class LargeScans:
         plain: Any = jax.device_get(image_of(gathered._replace(grid=Grid.plain(cells)), Frame(), self.real))
 
         volume = np.nan_to_num(plain.values).reshape(-1, *cells) / math.prod(self.fov)
-        hull = _hull(np.concatenate([cycles[taken], -cycles[taken]]) if self.real else cycles[taken], cells)
-        image = Blocks(volume, hull, method, self.shape, self.fov, self.real)(volume, self.with_edges)
+        measured = _band(
+            np.concatenate([cycles[taken], -cycles[taken]]) if self.real else cycles[taken], cells
+        )
+        image = Blocks(volume, measured, method, self.shape, self.fov, self.real)(volume, self.with_edges)
         spoiled = np.nan if plain.status & Status.ERROR else 1
         return dataclasses.replace(
             image,
@@ -73,12 +74,9 @@ def _cells(band: float, pixels: int) -> int:
     return pixels * max(math.ceil(band / pixels), 1)
 
 
-def _hull(cycles: Float[np.ndarray, "n 3"], cells: Sizes) -> Bool[np.ndarray, "*cells"]:
-    """The frequencies of a centred DFT that lie within the rim of the samples: see `Pattern.depth`."""
-    inside = np.ones(cells, bool)
-    for direction in directions(len(cells)) / abs(cycles).max(axis=0):
-        reach = outer(
-            np.add, [step * (np.arange(n) - n // 2) for step, n in zip(direction, cells, strict=True)]
-        )
-        inside &= reach <= (cycles @ direction).max() + 10.0**-_DIGITS
-    return inside
+def _band(cycles: Float[np.ndarray, "n 3"], cells: Sizes) -> Bool[np.ndarray, "*cells"]:
+    """The entries of the plain volume's DFT that count as measured. Off a lattice its rim is too faint."""
+    from scipy.ndimage import binary_erosion
+
+    band = spanned(covered(cycles, cells))
+    return band if is_lattice(cycles) else np.asarray(binary_erosion(band))

@@ -68,3 +68,12 @@ def test_one_allowed_core_means_no_workers(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {5}, raising=False)
     here = threading.current_thread()
     assert cores.across_cores(lambda _: threading.current_thread() is here, range(6), 1) == [True] * 6
+
+
+@pytest.mark.usefixtures("_two_cores")
+def test_a_long_series_comes_in_order_and_is_read_only_a_little_ahead():
+    jobs = iter(range(1000))
+    results = cores.side_by_side(np.square, jobs, 1)
+    assert [next(results) for _ in range(5)] == [0, 1, 4, 9, 16]
+    results.close()
+    assert next(jobs) < 30

@@ -8,9 +8,10 @@ from scipy.ndimage import zoom
 
 from benchmarks.image_problems import bumps, far_from_edges, relative_error
 from jaxrecon import InputError, ReconstructionWarning, examples, sampling, unring
+from jaxrecon._verbs import series
 from jaxrecon.examples import Ellipse, Phantom
 
-from ..common import close, difference, rms
+from ..common import as_on_a_gpu, close, difference, rms
 from .test_accuracy import SHARED
 
 N = 40
@@ -68,6 +69,16 @@ def test_any_axes_and_one_choice_for_all_slices():
     ours = unring(stack, (0, -1))
     close(ours[:, :3], unring(RINGING)[:, None] * np.array([0.5, 1, 0])[None, :, None], 1e-8)
     assert np.isnan(ours[:, 3]).all()
+
+
+@pytest.mark.slow
+def test_a_long_series_in_chunks_and_on_a_gpu(monkeypatch):
+    monkeypatch.setattr(series, "_AT_ONCE", 3 * (2 * N) ** 2)
+    monkeypatch.setattr(series, "_CALLS", 0)
+    scales = np.linspace(1, 2, 50)
+    close(unring(RINGING[..., None] * scales[None, None]), np.multiply.outer(unring(RINGING), scales), 1e-8)
+    with as_on_a_gpu():
+        close(unring(np.stack([RINGING, -RINGING], axis=-1))[..., 0], unring(RINGING), 1e-8)
 
 
 def test_a_mask_stays_and_does_not_ring():
