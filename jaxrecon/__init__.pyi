@@ -9,9 +9,11 @@ from ._base.status import Status as Status
 from ._image.edge_adaptive import EdgeAdaptive as EdgeAdaptive
 from ._image.encoding import Encoding as Encoding
 from ._image.result import Image as Image
+from ._image.unrolled import Unrolled as Unrolled
 from ._learning.layer import Layer as Layer
-from ._learning.tune import Tuned as Tuned
+from ._learning.loop import Tuned as Tuned
 from ._learning.tune import tune as tune
+from ._learning.tune_image import tune_image as tune_image
 from ._methods.auto import Auto as Auto
 from ._methods.frame import Frame as Frame
 from ._signal.automatic.edges import Edges as Edges

@@ -2,7 +2,8 @@
 
 `f1` and `f2` are the paper's examples; `f1` has only a kink. `hard` has a narrow piece, a nearby
 pole and a chirp. `packet` is `f2` plus a burst of 40 cycles per unit, which no low degree fits.
-`ellipses` and `polygons` are shaded images.
+`ellipses` and `polygons` are shaded images. `simulate`, `coils` and `pixel_means` make training data from
+any pictures.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ from jaxtyping import Complex
 from numpy.typing import ArrayLike
 
 from ._image.phantom import Ellipse, Phantom, Polygon
+from ._image.simulation import coils, pixel_means, simulate
 from ._signal.problem.piecewise import Piecewise
 
 __all__ = [
@@ -17,14 +19,17 @@ __all__ = [
     "Phantom",
     "Polygon",
     "add_noise",
+    "coils",
     "ellipses",
     "f1",
     "f2",
     "hard",
     "packet",
+    "pixel_means",
     "polygons",
     "random_image",
     "random_signal",
+    "simulate",
 ]
 
 f1 = Piecewise([lambda x: np.sin(4 * np.pi * x), lambda x: np.sin(2 * np.pi * x)], [0.5])

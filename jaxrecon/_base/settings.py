@@ -37,7 +37,8 @@ def reals(
     if not signed and known is not None and not ((known >= 0) & (known < below)).all():
         bound = "finite" if below == math.inf else f"below {below} (it is a fraction of the domain)"
         raise InputError(f"`{name}` is {known}: it must be {bound}, and not negative.")
-    return array
+    # Equinox reads a checkpoint of any precision into NumPy's scalars, but not into its arrays.
+    return array[()] if isinstance(array, np.ndarray) else array
 
 
 def share(name: str, value: Numbers) -> Float[ArrayLike, "..."]:
@@ -76,9 +77,31 @@ def settings(method: eqx.Module) -> dict[str, Any]:
     return {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
 
 
-def replace(method: Any, **changes: Any) -> Any:
+def replace(method: Any, /, **changes: Any) -> Any:
     """A copy of a method with some settings changed."""
     return type(method)(**settings(method) | changes)
+
+
+def holds_network(method: eqx.Module) -> bool:
+    """Whether a setting is code of the caller's."""
+    return any(callable(value) for value in settings(method).values())
+
+
+class Packed(eqx.Module):
+    """A pytree that `jax.jit` takes, though it holds functions and flags, as an Equinox network does."""
+
+    arrays: list[Any]
+    rest: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __init__(self, tree: Any):
+        leaves, self.structure = jax.tree.flatten(tree)
+        self.arrays, rest = eqx.partition(leaves, eqx.is_array)
+        self.rest = tuple(rest)
+
+    def unpacked(self) -> Any:
+        """The pytree."""
+        return self.structure.unflatten(eqx.combine(self.arrays, list(self.rest)))
 
 
 def with_traced_counts(method: Any) -> Any:

@@ -6,8 +6,6 @@ an image that cannot follow them is wrong far from the border too. So if the obj
 both places are tried.
 """
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -32,24 +30,24 @@ def fitted_to_object(scanner: Scanner, samples: Samples) -> Scanner:
 
 
 def _overhangs(scanner: Scanner, samples: Samples) -> Bool[Array, ""]:
-    """By least squares of each channel on its own. If they share their weights, the strongest will do."""
+    """By least squares. Of channels that have no maps and share their weights, the strongest will do."""
     fourier, weights = scanner.fourier, scanner.weights
     assert isinstance(fourier, OffLattice)
     samples = jnp.where(jnp.isfinite(samples) & (weights > 0), samples, 0)
     samples = safe_divide(samples, abs(samples).max())
-    if len(weights) == 1:
+    if len(weights) == 1 and not scanner.combines:
         samples = samples[power(samples).sum(axis=1).argmax()][None]
     energy, places = (weights * power(samples)).sum(), fourier.at_places(weights * samples)
 
     def misfit(overhanging: Bool[Array, ""]) -> Float[Array, ""]:
-        moved = scanner.placed(overhanging).fourier
-        assert isinstance(moved, OffLattice)
-        right = moved.folded(places)
-        system = dataclasses.replace(
-            scanner.system(right), operator=moved, diagonal=moved.diagonal(), blind=None
-        )
+        moved = scanner.placed(overhanging)
+        assert isinstance(moved.fourier, OffLattice)
+        right = moved.fourier.folded(places)
+        if moved.maps is not None:  # a pixel that moves across the border keeps its map, which may fit worse
+            right = (moved.maps.conj() * right).sum(axis=0, keepdims=True)
+        system = moved.system(right.real if moved.real else right)
         images = least_squares(system, steps=_STEPS)
-        return energy - (images.conj() * (2 * right - moved.normal(images))).real.sum()
+        return energy - (images.conj() * (2 * right - system.operator.normal(images))).real.sum()
 
     def fits_better() -> Bool[Array, ""]:
         inside, outside = jax.lax.map(misfit, jnp.array([False, True]))

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -39,7 +40,7 @@ def image_method(method: Any) -> ImageMethod:
             f"{type(method).__name__} is for signals: give an image Auto(), EdgeAdaptive() or Frame()."
         )
     for name, value in settings(method).items():
-        if np.ndim(value):
+        if eqx.is_array(value) and np.ndim(value):
             raise InputError(
                 f"`method.{name}` has shape {np.shape(value)}: give one number. If the method was chosen for "
                 "a batch of images, take one image's settings, or map over both with jax.vmap."

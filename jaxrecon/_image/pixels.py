@@ -130,11 +130,10 @@ def lowest_means(pixels: Pixels) -> Pixels:
 
 def resized(pixels: Pixels, shape: tuple[int, ...]) -> Inexact[Array, "*other"]:
     """The means of the staircase that the pixels draw, over other pixels."""
-    if pixels.shape == shape:
-        return pixels
     for axis, (new, old) in enumerate(zip(shape, pixels.shape, strict=True)):
-        shares = _overlaps(new, old).astype(pixels.real.dtype)
-        pixels = jnp.moveaxis(jnp.tensordot(shares, pixels, (1, axis)), 0, axis)
+        if new != old:
+            shares = _overlaps(new, old).astype(pixels.real.dtype)
+            pixels = jnp.moveaxis(jnp.tensordot(shares, pixels, (1, axis)), 0, axis)
     return pixels
 
 

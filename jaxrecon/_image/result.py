@@ -39,6 +39,16 @@ class Image(eqx.Module):
     status: Int[Array, "*batch"]
 
 
+def pixels_of(
+    scan: Scan, picture: Picture
+) -> tuple[Inexact[Array, "channels *shape"], Float[Array, "*shape"]]:
+    """The values and the magnitude, over the caller's pixels and in the caller's units."""
+    linear = scan.pattern.grid.blocks(picture.images).mean(axis=-1)
+    undimmed = linear if scan.scanner.real else undimmed_means(picture.images, scan.pattern)
+    values = scan.unit * scan.scanner.phase * (undimmed if picture.undimmed else linear)
+    return values, scan.unit * safe_sqrt(power(undimmed).sum(axis=0))
+
+
 def finished(
     scan: Scan, picture: Picture, doubts: Int[Array, ""], channel_axis: bool, may_misfit: bool = True
 ) -> Image:
@@ -46,11 +56,8 @@ def finished(
 
     The DFT of an image's own pixels cannot be at odds with it, and then `may_misfit` spares that check.
     """
-    images, undimmed, chosen, noise, own_status = picture
-    pattern, misfit, real = scan.pattern, scan.misfit(images), scan.scanner.real
-    linear = pattern.grid.blocks(images).mean(axis=-1)
-    pixels = linear.real if real else undimmed_means(images, pattern)
-    values = scan.unit * scan.scanner.phase * (pixels if undimmed or real else linear)
+    images, _, chosen, noise, own_status = picture
+    pattern, misfit, (values, magnitude) = scan.pattern, scan.misfit(images), pixels_of(scan, picture)
     status = scan.status | own_status | doubts
     status |= artefacts(scan, images) | (misfit_doubts(scan, misfit) if may_misfit else 0)
     failed = status & Status.ERROR.value != 0
@@ -58,7 +65,7 @@ def finished(
     spoiled = jnp.where(failed, jnp.nan, 1).astype(scan.size.dtype)
     return Image(
         spoiled * (values if channel_axis else values[0]),
-        spoiled * scan.unit * safe_sqrt(power(pixels).sum(axis=0)),
+        spoiled * magnitude,
         (),  # pyright: ignore[reportArgumentType]
         spoiled * pattern.grid.blocks(edge_map(images, pattern.pixel)).max(axis=-1),
         chosen,  # pyright: ignore[reportArgumentType]

@@ -12,17 +12,15 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.batching import each
 from .._base.method import Method
-from .._base.settings import replace, settings
+from .._base.settings import settings
 from .._base.status import Status
 from .._base.tracing import pinned
-from .objective import Objective, mean_squared_error
-from .parameters import shifted
-
-Settings = dict[str, Any]
-"""The free settings by name. A leading axis, if there is one, runs over candidates."""
+from .objective import mean_squared_error
+from .parameters import Settings, assigned, shifted, values_of
 
 STEPS_PER_CALL = 10
 _CANDIDATES = 64
+_BACK = 0.8  # of the way from its start, that a run keeps when it has gone too far
 _DOUBTS = Status.ERROR | Status.UNSTABLE | Status.NOT_CONVERGED
 
 
@@ -51,34 +49,28 @@ def candidates(method: Method, free: Collection[str], m: float, count: int, seed
 class Problem(eqx.Module):
     """An objective as a function of the free settings."""
 
-    objective: Objective
-    method: Method
+    objective: Any  # for signals or for images
+    model: Any  # a method, or what holds one
     excused: Int[Array, ""]  # status bits that the given method has too
 
-    def __call__(self, method: Method) -> Float[Array, ""]:
+    def __call__(self, model: Any) -> Float[Array, ""]:
         """The loss, or infinity for a method that cannot be trusted."""
-        loss, status = self.objective(method)
+        loss, status = self.objective(model)
         return jnp.where(jnp.isnan(loss) | (status & _DOUBTS.value & ~self.excused != 0), jnp.inf, loss)
-
-    @property
-    def width(self) -> int:
-        """Roughly how many numbers one evaluation takes."""
-        shape = np.shape(self.objective.signals.samples)
-        return 16 * shape[-1] * (shape[0] + shape[-1])
 
 
 @eqx.filter_jit
 @pinned
 def evaluate(problem: Problem, values: Settings) -> Float[Array, ""]:
-    """The loss over all signals."""
-    return problem(replace(problem.method, **values))
+    """The loss over all examples."""
+    return problem(assigned(problem.model, values))
 
 
 class Runs(NamedTuple):
     """Descents that go side by side."""
 
     starts: Settings
-    offsets: dict[str, Array]
+    offsets: Settings
     states: optax.OptState
 
 
@@ -87,27 +79,36 @@ class Runs(NamedTuple):
 def descend(
     problem: Problem,
     runs: Runs,
+    first_offsets: Settings,
     optimizer: optax.GradientTransformationExtraArgs,
     scale: Float[Array, ""],
     keys: PRNGKeyArray,
     batch_size: int | None,
 ) -> tuple[Runs, Settings, Float[Array, "runs steps"]]:
-    """One step per key. Returns the settings that each step tried, and their losses."""
+    """One step per key. Returns the settings of each step, or with batches of the last, and the losses."""
 
-    def step(run: Runs, key: PRNGKeyArray) -> tuple[Runs, tuple[Settings, Array]]:
-        start, part = replace(problem.method, **run.starts), problem
+    def tried(run: Runs, offsets: Settings) -> Settings:
+        return values_of(shifted(assigned(problem.model, run.starts), offsets), run.starts)
+
+    def step(
+        state: tuple[Runs, Settings], key: PRNGKeyArray
+    ) -> tuple[tuple[Runs, Settings], tuple[Any, Array]]:
+        (run, _), part = state, problem
+        start = assigned(problem.model, run.starts)
         if batch_size is not None:
             index = jax.random.choice(key, len(problem.objective), (batch_size,), replace=False)
-            part = Problem(problem.objective.rows(index), problem.method, problem.excused)
+            part = Problem(
+                problem.objective.rows(index, jax.random.fold_in(key, 1)), problem.model, problem.excused
+            )
 
-        def height(offsets: dict[str, Array]) -> tuple[Array, Array]:
+        def height(offsets: Settings) -> tuple[Array, Array]:
             # Errors span many powers of ten; other losses may be negative, so they are only scaled.
             loss = part(shifted(start, offsets))
             return jnp.log(loss) if problem.objective.loss is mean_squared_error else loss / scale, loss
 
         (value, loss), slope = jax.value_and_grad(height, has_aux=True)(run.offsets)
         slope = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), slope)
-        updates, state = optimizer.update(
+        updates, optimizer_state = optimizer.update(
             slope,
             run.states,
             run.offsets,
@@ -117,11 +118,18 @@ def descend(
         )
         # A run that has left the region that can be trusted falls back towards its start.
         offsets = jax.tree.map(
-            lambda o, u: jnp.where(jnp.isfinite(loss), o + u, 0.8 * o).astype(o.dtype), run.offsets, updates
+            lambda old, change, first: jnp.where(
+                jnp.isfinite(loss), old + change, first + _BACK * (old - first)
+            ).astype(old.dtype),
+            run.offsets,
+            updates,
+            first_offsets,
         )
-        tried = settings(shifted(start, run.offsets))
-        return Runs(run.starts, offsets, state), ({name: tried[name] for name in run.starts}, loss)
+        each_step = tried(run, run.offsets) if batch_size is None else None
+        return (Runs(run.starts, offsets, optimizer_state), run.offsets), (each_step, loss)
 
-    count = len(jax.tree.leaves(runs.starts)[0])
-    runs, (tried, losses) = each(lambda run: jax.lax.scan(step, run, keys), runs, (count,), problem.width)
-    return runs, tried, losses
+    def of_run(run: Runs) -> tuple[Runs, Settings, Array]:
+        (run, last), (each_step, losses) = jax.lax.scan(step, (run, run.offsets), keys)
+        return run, each_step or tried(run, last), losses
+
+    return each(of_run, runs, (len(jax.tree.leaves(runs.starts)[0]),), problem.objective.width)

@@ -20,7 +20,7 @@ from .._signal.problem.arguments import gather
 from .._signal.problem.checks import check_values
 from .._signal.problem.extent import known_m
 from .._verbs.reconstruct import reconstruct
-from .parameters import continuous, no_offsets, select, shifted
+from .parameters import continuous, first_offsets, select, shifted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Layer(eqx.Module):
         names = select(
             "trainable", usual if trainable is None else trainable, (*continuous(method), "frequencies")
         )
-        self.offsets = no_offsets(method, names)
+        self.offsets = first_offsets(method, names)
         if "frequencies" in names:
             self.offsets["frequencies"] = jnp.zeros_like(arguments.frequencies)
         self._constants, self._real = _Constants.of((arguments, method)), bool(real)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from .._base.batching import each
 from .._base.method import Method
@@ -46,6 +46,12 @@ def risk(values: Inexact[Array, "b rows p"], pilot: Inexact[Array, "b rows p"]) 
     return gaps[:, 0].mean() + (power(values[:, 1:]) - gaps[:, 1:]).mean()
 
 
+def any_bits(status: Int[Array, "..."]) -> Int[Array, ""]:
+    """Those that any entry has."""
+    bits = 1 << jnp.arange(31, dtype=status.dtype)
+    return bits @ (status.reshape(-1, 1) & bits[None] != 0).any(axis=0).astype(bits.dtype)
+
+
 class Objective(eqx.Module):
     """A method → its loss."""
 
@@ -60,12 +66,16 @@ class Objective(eqx.Module):
     def __call__(self, method: Method) -> tuple[Float[Array, ""], Int[Array, ""]]:
         """The loss, and the status bits that any signal has."""
         values, _, status = self.predict(method)
-        bits = 1 << jnp.arange(31, dtype=status.dtype)
-        present = (status.reshape(-1, 1) & bits[None] != 0).any(axis=0)
-        return self.loss(values, jnp.asarray(self.signals.targets)), bits @ present.astype(bits.dtype)
+        return self.loss(values, jnp.asarray(self.signals.targets)), any_bits(status)
 
-    def rows(self, index: Int[Array, " rows"]) -> "Objective":
-        """The same for some of the signals."""
+    @property
+    def width(self) -> int:
+        """Roughly how many numbers one evaluation takes."""
+        shape = np.shape(self.signals.samples)
+        return 16 * shape[-1] * (shape[0] + shape[-1])
+
+    def rows(self, index: Int[Array, " rows"], key: PRNGKeyArray) -> "Objective":
+        """The same for some of the signals. Nothing in them is random."""
         return dataclasses.replace(self, signals=jax.tree.map(lambda a: jnp.asarray(a)[index], self.signals))
 
     def predict(self, method: Method) -> tuple[Array, Array, Array]:

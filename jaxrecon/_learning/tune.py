@@ -5,12 +5,8 @@ import math
 from collections.abc import Collection, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Float
 
 from .._base.arrays import Numbers, as_array, whole_number
 from .._base.errors import InputError
@@ -22,23 +18,11 @@ from .._signal.methods.base import signal_method
 from .._signal.problem.arguments import Arguments, gather
 from .._signal.problem.checks import check_values
 from .._signal.problem.extent import known_m
-from .._verbs.batches import on_host
 from .._verbs.edges import find_edges
-from .descent import STEPS_PER_CALL, Problem, Runs, Settings, candidates, descend, evaluate
+from .descent import candidates
+from .loop import Log, Tuned, row, train
 from .objective import Loss, Objective, Signals, mean_squared_error
-from .parameters import continuous, no_offsets, select
-
-
-class Tuned(eqx.Module):
-    """What `tune` returns.
-
-    Attributes:
-        method: the best that was seen.
-        losses: the loss of the given method, then the lowest seen after each step.
-    """
-
-    method: Method
-    losses: Float[np.ndarray, " steps+1"]
+from .parameters import continuous, first_offsets, select
 
 
 def tune(
@@ -114,57 +98,26 @@ def tune(
         batch_size = None
 
     pool = candidates(method, free, float(m), starts, seed)
-    first, status = map(on_host, eqx.filter_jit(Objective.__call__)(objective, method))
     # Without targets the signals come with probes of pure noise, which no fit explains.
-    report(status & ~Status.UNEXPLAINED.value if targets is None else status)
-    if first.shape or not np.isfinite(first):
-        raise InputError(f"`loss` gives {first} for the given method: it must return one finite number.")
-    log = _Log(Problem(objective, method, jnp.asarray(status)), _row(pool, 0), float(first))
+    excused = Status.UNEXPLAINED.value if targets is None else 0
+    log = Log(objective, method, row(pool, 0), lambda status: report(status & ~excused))
     others = range(1, len(pool[free[0]]) if starts > 1 else 1)
-    ranks = np.argsort([log.evaluate(_row(pool, i)) for i in track(others, "Screening", progress)])
-    chosen = _row(pool, np.array([0, *(1 + ranks[: starts - 1])]))
-
-    optimizer = _adam(steps) if optimizer is None else optax.with_extra_args_support(optimizer)
-    offsets = jax.tree.map(lambda zero: jnp.stack([zero] * starts), no_offsets(method, free))
-    runs, losses = Runs(chosen, offsets, jax.vmap(optimizer.init, axis_size=starts)(offsets)), [float(first)]
-    keys, scale = jax.random.split(jax.random.key(seed), steps), jnp.asarray(abs(first) or 1.0)
-    length = max(n for n in range(1, STEPS_PER_CALL + 1) if steps % n == 0)  # one shape, one compilation
-    for done in track(range(0, steps, length), "Tuning", progress):
-        runs, tried, seen = descend(
-            log.problem, runs, optimizer, scale, keys[done : done + length], batch_size
-        )
-        tried, seen = jax.tree.map(on_host, (tried, seen))
-        for step in range(length):
-            for run in range(starts):
-                if batch_size is None:
-                    log.record(_row(tried, (run, step)), seen[run, step])
-                elif step == length - 1:  # the loss of one batch does not compare with that of another
-                    log.evaluate(_row(tried, (run, step)))
-            losses.append(log.loss)
+    ranks = np.argsort([log.evaluate(row(pool, i)) for i in track(others, "Screening", progress)])
+    losses = train(
+        log,
+        row(pool, np.array([0, *(1 + ranks[: starts - 1])])),
+        first_offsets(method, free),
+        _adam(steps) if optimizer is None else optax.with_extra_args_support(optimizer),
+        steps=steps,
+        batch_size=batch_size,
+        every=1,
+        seed=seed,
+        progress=progress,
+    )
     if "max_degree" in free:
         for degree in range(int(pool["max_degree"][0]) + 1):
             log.evaluate(log.best | {"max_degree": np.asarray(degree)})
     return Tuned(replace(method, **log.best), np.array([*losses[:-1], log.loss]))
-
-
-class _Log:
-    """The best settings so far."""
-
-    def __init__(self, problem: Problem, best: Settings, loss: float):
-        self.problem, self.best, self.loss = problem, best, loss
-
-    def record(self, values: Settings, loss: float) -> None:
-        if loss < self.loss:
-            self.best, self.loss = values, float(loss)
-
-    def evaluate(self, values: Settings) -> float:
-        loss = float(on_host(evaluate(self.problem, values)))
-        self.record(values, loss)
-        return loss
-
-
-def _row(values: Settings, index: Any) -> Settings:
-    return {name: np.asarray(value[index]) for name, value in values.items()}
 
 
 @functools.cache

@@ -16,7 +16,7 @@ from .._base.batching import each
 from .._base.compiling import QuickJit, quick_jit
 from .._base.cores import can_share
 from .._base.method import Method
-from .._base.settings import with_traced_counts
+from .._base.settings import Packed, holds_network, with_traced_counts
 from .._base.status import report
 from .._base.tracing import pinned
 from .._image.arguments import Gathered, ImageArguments, gather_image, image_culprits
@@ -56,11 +56,12 @@ def reconstruct_image(
     Args:
         frequencies: shape (N, 2) or (N, 3), in cycles per unit of x, in any order and pattern. Column i
             belongs to axis i of the image.
-        samples: shape (N,), or (..., channels, N). Channels, such as coils, share their edges.
+        samples: shape (N,), or (..., channels, N). Channels, such as coils, share their edges. So a batch of
+            single-coil images is (images, 1, N): as (images, N), they would be the channels of one.
         shape: of the image. Pixel p of n is centred at (p - n // 2)·fov/n. By default twice the band.
         fov: the sides of the box around 0 on which f lives: one number, or one for each axis.
         method: `Auto()`, the default, which keeps the samples and supplies only what was not measured;
-            `Auto(denoise=1)`; `EdgeAdaptive(...)`; or `Frame()`, plain least squares.
+            `Auto(denoise=1)`; `EdgeAdaptive(...)`; `Unrolled(network)`; or `Frame()`, plain least squares.
         real: f is real. The values then are too, and half of the spectrum is enough.
         weights: inverse variances, of shape (N,) or that of `samples`. 0 drops a sample. The density of the
             pattern is made up for in any case.
@@ -88,24 +89,23 @@ def reconstruct_image(
 def image_of(gathered: Gathered, method: ImageMethod, real: bool) -> Image:
     """The same for checked arguments, with no report."""
     arguments, grid, on_lattice, channel_axis = gathered
-    call = (
-        arguments,
-        for_tracing(method, jnp.result_type(arguments.fov)),
-        grid,
-        on_lattice,
-        channel_axis,
-        real,
-    )
+    packed = Packed(for_tracing(method, jnp.result_type(arguments.fov)))
+    call = arguments, packed, grid, on_lattice, channel_axis, real
     pixels = math.prod(np.shape(arguments.samples)[:-1]) * math.prod(grid.size)
-    image = soonest(_run, pixels * (1 if on_lattice else _OFF_LATTICE), *call)(*call)
+    work = math.inf if holds_network(method) else pixels * (1 if on_lattice else _OFF_LATTICE)
+    image = soonest(_run, work, *call)(*call)
     return image if image.noise is not None else dataclasses.replace(image, method=method)
 
 
 def for_tracing(method: ImageMethod, dtype: Any) -> ImageMethod:
     """In this precision, and with settings whose values cause no compilation."""
-    return with_traced_counts(
-        jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, method)
-    )
+
+    def cast(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return leaf.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype)
+
+    return with_traced_counts(jax.tree.map(cast, method))
 
 
 def soonest(program: QuickJit[_T], pixels: float, *like: Any) -> Callable[..., _T]:
@@ -117,13 +117,14 @@ def soonest(program: QuickJit[_T], pixels: float, *like: Any) -> Callable[..., _
 @pinned
 def _run(
     arguments: ImageArguments,
-    method: ImageMethod,
+    packed: Packed,
     grid: Grid,
     on_lattice: bool,
     channel_axis: bool,
     real: bool,
 ) -> Image:
     frequencies, fov, weights, samples, sensitivities, shift = jax.tree.map(jnp.asarray, arguments)
+    method: ImageMethod = packed.unpacked()
 
     def set_up(weights: Float[Array, "#channels n"]) -> tuple[Scanner, Int[Array, ""]]:
         scanner = Scanner(Pattern(frequencies, weights, fov, grid), on_lattice, shift, sensitivities, real)

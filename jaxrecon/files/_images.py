@@ -77,13 +77,15 @@ def write_image(path: PathLike, image: "Image", **settings: Any) -> None:
     .npz, .mat and .h5 hold all of it, and `settings`, which must suit JSON; `read_result` reads them.
     .cfl holds the values, and NIfTI the magnitude.
     """
+    from .._base.settings import holds_network
     from .._methods.auto import Auto
 
     arrays, batch = image_arrays(image), image.status.shape
     x = tuple(map(np.asarray, image.x))
     extent = Extent(batch, image.values.shape[len(batch) : -len(x)], x, image.values.dtype, Layout())
     method = image.method if image.noise is None else Auto(denoise=arrays["chosen_denoise"].flat[0])
-    settings = {"method": describe(method)} | settings
+    described = {"method": type(method).__name__} if holds_network(method) else describe(method)
+    settings = {"method": described} | settings
     with writing_images(Path(path), extent, settings) as put:
         for index in np.ndindex(batch):
             put(index, {name: array[index] for name, array in arrays.items()})

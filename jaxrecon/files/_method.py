@@ -30,8 +30,15 @@ def known_methods() -> dict[str, type["Method"]]:
 
 def describe(method: "Method") -> dict[str, Any]:
     """The method as plain data."""
-    from .._base.settings import settings
+    from .._base.method import Method
+    from .._base.settings import holds_network, settings
 
+    if isinstance(method, Method) and holds_network(method):
+        raise InputError(
+            f"{type(method).__name__} holds a network, whose code a method file cannot hold. Save its arrays "
+            "with eqx.tree_serialise_leaves(path, method). To load them, build the same method again, and "
+            "call eqx.tree_deserialise_leaves(path, method)."
+        )
     if type(method) not in known_methods().values():
         raise InputError(
             f"`method` is {method!r}, which is not a method: give the path first, then the method."

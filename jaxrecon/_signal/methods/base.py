@@ -112,7 +112,8 @@ def signal_method(method: Any) -> SignalMethod:
     check_is_method(method, "jaxrecon.Hybrid()")
     if not isinstance(method, SignalMethod):
         raise InputError(
-            f"{type(method).__name__} is for images: use `reconstruct_image`, or give a signal Hybrid()."
+            f"{type(method).__name__} is for images: use `reconstruct_image` and `tune_image`, or give a "
+            "signal Hybrid()."
         )
     return method
 

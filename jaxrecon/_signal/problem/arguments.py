@@ -15,7 +15,7 @@ from ..._base.status import Status
 from ..._base.tracing import concrete, traced
 
 _OTHER_DIMENSIONS: dict[tuple[int, ...], str] = {
-    (2,): "for an image, use `reconstruct_image`",
+    (2,): "for an image, use `reconstruct_image` or `tune_image`",
     (3,): "for a volume, use `reconstruct_image`",
 }
 _NAMED = 10  # samples in one message

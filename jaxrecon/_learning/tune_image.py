@@ -1,0 +1,202 @@
+"""`tune_image`: train a method for images, its network, and where it samples."""
+
+import functools
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from .._base.arrays import Numbers, as_array, first_entry, whole_number
+from .._base.errors import InputError
+from .._base.method import Method
+from .._base.status import report
+from .._base.tracing import traced
+from .._image.arguments import Gathered, as_points, gather_image, image_culprits, per_axis
+from .._image.diagnosis import MESSAGES
+from .._image.method import image_method
+from .image_objective import Examples, ImageObjective, Model, Simulation, keys_of
+from .loop import Log, Tuned, train
+from .objective import Loss, mean_squared_error
+from .parameters import FREQUENCIES, NETWORK, assigned, first_offsets, select, trainable, values_of
+
+_BATCH = 4
+_RATES = {"settings": 0.1, NETWORK: 2e-3, FREQUENCIES: 0.1}  # in logarithms; as is usual; in cycles
+_WARM_UP, _LAST_RATE = 0.05, 0.02  # of the steps; of the highest rate
+_EPOCHS_APART = 2  # between trials on all images, which then take about a seventh of the time
+
+
+def tune_image(
+    method: Method,
+    frequencies: Numbers,
+    samples: Numbers | Simulation,
+    targets: Numbers | None = None,
+    *,
+    shape: int | Sequence[int] | None = None,
+    fov: Numbers = 1.0,
+    real: bool = False,
+    weights: Numbers | None = None,
+    sensitivities: Numbers | None = None,
+    band: Numbers | None = None,
+    free: Collection[str] | None = None,
+    loss: Loss | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 100,
+    batch_size: int | None = None,
+    seed: int = 0,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Tuned:
+    """Train an `EdgeAdaptive` or an `Unrolled`. The result is never worse on these images than `method`.
+
+    The arguments not listed here are those of `reconstruct_image`.
+
+    Args:
+        samples: shape (images, channels, N). Single-coil images need `samples[:, None]`, since channels share
+            their edges. Or a function of (frequencies, the number of an image, a key of JAX's) that simulates
+            that image's samples under `jit`, anew at each step.
+        targets: the true pixel means, (images, *shape), or (images, channels, *shape) for several channels
+            with no maps. Without them, a fifth of the spectrum is held out at each step, and predicted.
+        sensitivities: one set, or one for each image.
+        band: if `free` has "frequencies", they stay within it. By default it is that of the given ones.
+        free: which of the method's settings may change: numbers such as "smoothing", "network", or "start"
+            for all of that method's. By default all of them. "frequencies" needs a function for `samples`.
+        loss: a function of (values, targets), for a batch. By default the mean squared error.
+        optimizer: it sees the logarithms of the settings, the network's own arrays, and the frequencies in
+            cycles per field of view. By default Adam, with a rate for each of the three.
+        steps: of the optimiser.
+        batch_size: images per step. By default 4 for each device.
+        seed: for the batches, the simulation and what is held out.
+        devices: spread each batch over these, as `distribute` does.
+        progress: show a progress bar. By default only in a terminal or a notebook.
+    """
+    method, steps = image_method(method).as_stored(), whole_number("steps", steps, 1)
+    if traced((method, frequencies, samples, targets, fov, weights, sensitivities)):
+        raise InputError("`tune_image` needs the values of its arguments: call it outside jit and vmap.")
+    if targets is None and (loss is not None or callable(samples)):
+        raise InputError(
+            f"{'A function for `samples`' if loss is None else '`loss`'} needs `targets`: give them."
+        )
+    own = trainable(method)
+    free = select("free", own if free is None else free, (*own, FREQUENCIES))
+    if not free:
+        raise InputError(
+            f"There is nothing to tune in {method!r}: give an EdgeAdaptive or an Unrolled, and `free`."
+        )
+    moves = FREQUENCIES in free
+    if moves and not callable(samples):
+        raise InputError("To train the frequencies, `samples` must be a function that simulates them.")
+
+    k = as_points(frequencies)
+    band = abs(k).max(axis=0) if moves and band is None else band
+    gathered, examples = _training_set(k, samples, targets, shape, fov, weights, sensitivities, band, seed)
+    shared, grid, on_lattice, _ = gathered
+    sides = np.asarray(shared.fov)
+    objective = ImageObjective(
+        examples,
+        shared._replace(shift=None) if moves else shared,
+        sides * np.asarray(per_axis("band", band, len(sides)), sides.dtype) if moves else None,  # pyright: ignore
+        samples if callable(samples) else None,
+        loss or mean_squared_error,
+        grid,
+        on_lattice and not moves,
+        bool(real),
+        None if devices is None else tuple(devices),
+    )
+    usual = _BATCH * (1 if devices is None else len(devices))
+    batch_size = min(
+        usual if batch_size is None else whole_number("batch_size", batch_size, 1), len(objective)
+    )
+
+    def tell(status: np.ndarray) -> None:
+        whole = shared if examples.samples is None else shared._replace(samples=examples.samples)
+        report(status, image_culprits(whole, status, 3, grid), MESSAGES, "images")
+
+    model = Model(method, np.asarray(shared.frequencies) * sides)
+    offsets = {"method": first_offsets(method, free)} | first_offsets(model, [FREQUENCIES] * moves)
+    log = Log(objective, model, values_of(model, offsets), tell)
+    losses = train(
+        log,
+        jax.tree.map(lambda value: np.asarray(value)[None], log.best),
+        offsets,
+        _adam(steps) if optimizer is None else optax.with_extra_args_support(optimizer),
+        steps=steps,
+        batch_size=batch_size,
+        every=math.ceil(_EPOCHS_APART * len(objective) / batch_size),
+        seed=seed,
+        progress=progress,
+    )
+    best = assigned(model, jax.tree.map(jnp.asarray, log.best))
+    return Tuned(best.method, np.array(losses), np.asarray(objective.frequencies(best)) if moves else None)
+
+
+def _training_set(
+    k: Any, samples: Any, targets: Any, shape: Any, fov: Any, weights: Any, maps: Any, band: Any, seed: int
+) -> tuple[Gathered, Examples]:
+    """What the images share, with the first one's samples; and what each has of its own."""
+    dimensions, key = k.shape[1], jax.random.key(seed)
+    if targets is not None:
+        targets = np.asarray(as_array("targets", targets, complex_ok=True))
+        if targets.ndim <= dimensions or not targets.size:
+            raise InputError(
+                f"`targets` has shape {targets.shape}: give (images, *shape), even for one image."
+            )
+        if not np.isfinite(targets).all():
+            raise InputError(f"{first_entry('targets', targets, ~np.isfinite(targets))}It must be finite.")
+        shape = targets.shape[-dimensions:] if shape is None else shape
+    simulated = callable(samples)
+    if simulated:
+        first = np.atleast_2d(samples(jnp.asarray(k), jnp.asarray(0), key))
+        samples = np.broadcast_to(first, (len(targets), *first.shape))
+    y = as_array("samples", samples, complex_ok=True)
+    if y.ndim != 3:
+        raise InputError(
+            f"`samples` has shape {y.shape}: give (images, channels, N). Rows of a 2D array would be "
+            "the channels of one image, and share their edges: for single-coil images give samples[:, None], "
+            "and for one image samples[None]."
+        )
+    maps = None if maps is None else as_array("sensitivities", maps, complex_ok=True)
+    own_maps = maps if maps is not None and maps.ndim == dimensions + 2 else None
+    if own_maps is not None and len(own_maps) != len(y):
+        raise InputError(f"`sensitivities` has shape {own_maps.shape}: give one set, or {len(y)}.")
+    gathered = gather_image(k, y, shape, fov, weights, maps if own_maps is None else own_maps[0], band)
+    all_of: Any = gathered.arguments
+
+    channels = y.shape[1] if maps is None else 1
+    fitting = [(len(y), channels, *gathered.grid.shape), (len(y), *gathered.grid.shape)][
+        : 1 + (channels == 1)
+    ]
+    if targets is not None and targets.shape not in fitting:
+        raise InputError(f"`targets` has shape {targets.shape}, but the reconstructions have {fitting[-1]}.")
+    own_weights = all_of.weights if all_of.weights.ndim == 3 else None
+    examples = Examples(
+        np.arange(len(y)),
+        keys_of(key, len(y)),
+        None if simulated else all_of.samples,
+        targets,
+        own_weights,
+        None if own_maps is None else own_maps.astype(all_of.samples.dtype),
+    )
+    shared = all_of._replace(
+        samples=all_of.samples[0], weights=all_of.weights if own_weights is None else own_weights[0]
+    )
+    return gathered._replace(arguments=shared), jax.tree.map(jnp.asarray, examples)
+
+
+@functools.cache
+def _adam(steps: int) -> optax.GradientTransformationExtraArgs:
+    def kind(path: tuple[Any, ...], _: Any) -> str:
+        names = [getattr(entry, "key", None) for entry in path]
+        return next((name for name in (NETWORK, FREQUENCIES) if name in names), "settings")
+
+    def adam(rate: float) -> optax.GradientTransformation:
+        warm_up = math.floor(_WARM_UP * steps)
+        return optax.adam(
+            optax.warmup_cosine_decay_schedule(0.0, rate, warm_up, steps, _LAST_RATE * rate), b2=0.99
+        )
+
+    by_kind = {name: adam(rate) for name, rate in _RATES.items()}
+    return optax.partition(by_kind, functools.partial(jax.tree.map_with_path, kind))
