@@ -35,7 +35,7 @@ def crops(names: tuple[str, ...], count: int) -> Float[np.ndarray, "count fine f
         side = rng.integers(FINE, min(grey.shape) + 1)
         down, across = rng.integers(np.array(grey.shape) - side + 1)
         square = transform.resize(grey[down:, across:][:side, :side], (FINE, FINE))
-        squares.append(np.rot90(square, rng.integers(4)))
+        squares.append(np.rot90(np.asarray(square), int(rng.integers(4))))
     return np.array(squares, "f4")
 
 
@@ -83,21 +83,22 @@ class Problem:
 
 
 def network_after(method: Method, seen: Problem, unseen: Problem, steps: int) -> Float[Array, "count n n"]:
-    """It gets the method's image on the working grid, and no second look at the samples."""
+    """It corrects the method's image from that on the working grid, with no second look at the samples."""
 
-    def corrected(network: Correction, images: Array) -> Array:
-        scale = jnp.sqrt((images**2).mean(axis=(1, 2), keepdims=True))
-        return examples.pixel_means(scale * jax.vmap(network)((images / scale)[:, None])[:, 0], SHAPE)
+    def corrected(network: Correction, fine: Array, means: Array) -> Array:
+        scale = jnp.sqrt((fine**2).mean(axis=(1, 2), keepdims=True))
+        change = scale * jax.vmap(network)((fine / scale)[:, None])[:, 0] - fine
+        return means + examples.pixel_means(change, SHAPE)
 
     def loss(network: Correction, key: PRNGKeyArray) -> Array:
-        index = jax.random.choice(key, len(given), (_BATCH,), replace=False)
-        return jnp.log(((corrected(network, given[index]) - seen.truth[index]) ** 2).mean())
+        index = jax.random.choice(key, len(fine), (_BATCH,), replace=False)
+        return jnp.log(((corrected(network, fine[index], means[index]) - seen.truth[index]) ** 2).mean())
 
-    given, new = (problem.images(method, shape=4 * M) for problem in (seen, unseen))
-    return corrected(train(Correction(jax.random.key(0)), loss, 2e-3, steps), new)
+    (fine, means), new = ([part.images(method, shape=n) for n in (4 * M, SHAPE)] for part in (seen, unseen))
+    return corrected(train(Correction(jax.random.key(0)), loss, 2e-3, steps), *new)
 
 
-def main(steps: int = 1500) -> None:
+def main(steps: int = 1000) -> None:
     """Print the table."""
     seen, unseen, rows = Problem(SEEN, 256), Problem(UNSEEN, 48), []
     options: dict[str, Any] = {"sensitivities": MAPS, "real": True, "batch_size": _BATCH}

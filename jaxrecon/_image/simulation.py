@@ -59,7 +59,11 @@ def simulate(
         raise InputError(f"`noise` is {noise}: give one number that is finite, and not negative.")
     samples = Encoding(k, array.shape[-dimensions:], fov=fov, sensitivities=sensitivities)(array)
     samples = samples[..., None, :] if sensitivities is None and array.ndim > dimensions else samples
-    key = seed if isinstance(seed, jax.Array) and jax.typeof(seed).dtype.kind != "i" else jax.random.key(seed)
+    key = (
+        jax.random.key(seed)
+        if jnp.ndim(seed) == 0 and jnp.issubdtype(jax.typeof(seed).dtype, np.integer)
+        else seed
+    )
     return samples + level.astype(samples.real.dtype) * jax.random.normal(key, samples.shape, samples.dtype)
 
 

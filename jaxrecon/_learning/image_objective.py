@@ -90,10 +90,7 @@ class ImageObjective(eqx.Module):
     @pinned
     def __call__(self, model: Model) -> tuple[Float[Array, ""], Int[Array, ""]]:
         """The loss, and the status bits that any image has."""
-
-        def batch(examples: Examples) -> tuple[Array, Array]:
-            return self._predictions(model, examples)
-
+        batch = eqx.Partial(ImageObjective._predictions, self, model)
         columns = self.examples._replace(number=jnp.asarray(self.examples.number)[:, None], targets=None)
         values, status = (batch if self.devices is None else distribute(batch, self.devices))(columns)
         targets = self.examples.targets

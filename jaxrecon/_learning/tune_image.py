@@ -24,7 +24,7 @@ from .objective import Loss, mean_squared_error
 from .parameters import FREQUENCIES, NETWORK, assigned, first_offsets, select, trainable, values_of
 
 _BATCH = 4
-_RATES = {"settings": 0.1, NETWORK: 2e-3, FREQUENCIES: 0.1}  # in logarithms; as is usual; in cycles
+_RATES = {"settings": 0.15, NETWORK: 2e-3, FREQUENCIES: 0.1}  # in logarithms; as is usual; in cycles
 _WARM_UP, _LAST_RATE = 0.05, 0.02  # of the steps; of the highest rate
 _EPOCHS_APART = 2  # between trials on all images, which then take about a seventh of the time
 
@@ -149,8 +149,8 @@ def _training_set(
         shape = targets.shape[-dimensions:] if shape is None else shape
     simulated = callable(samples)
     if simulated:
-        first = np.atleast_2d(samples(jnp.asarray(k), jnp.asarray(0), key))
-        samples = np.broadcast_to(first, (len(targets), *first.shape))
+        first = np.atleast_2d(np.asarray(samples(jnp.asarray(k), jnp.asarray(0), key)))
+        samples = np.broadcast_to(first, (*np.shape(targets)[:1], *first.shape))
     y = as_array("samples", samples, complex_ok=True)
     if y.ndim != 3:
         raise InputError(
@@ -198,5 +198,5 @@ def _adam(steps: int) -> optax.GradientTransformationExtraArgs:
             optax.warmup_cosine_decay_schedule(0.0, rate, warm_up, steps, _LAST_RATE * rate), b2=0.99
         )
 
-    by_kind = {name: adam(rate) for name, rate in _RATES.items()}
+    by_kind: dict[Any, Any] = {name: adam(rate) for name, rate in _RATES.items()}
     return optax.partition(by_kind, functools.partial(jax.tree.map_with_path, kind))

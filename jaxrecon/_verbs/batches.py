@@ -47,8 +47,15 @@ def _on_mesh(function: Callable[[PyTree], PyTree], mesh: Mesh, batch: PyTree) ->
         raise InputError("`distribute` needs a batch: give an array of shape (signals, ..., N).")
     count, spec = len(jax.tree.leaves(batch)[0]), PartitionSpec("batch")
     batch = jax.tree.map(lambda a: pad_rows(a, count + -count % mesh.size), batch)
-    local = functools.partial(_rowwise, function)
-    results = jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)(batch)
+    # Arrays that are only closed over can break the derivative of a loop.
+    arrays, rest = eqx.partition(function, eqx.is_array)
+    results = jax.shard_map(
+        lambda arrays, rows: _rowwise(eqx.combine(arrays, rest), rows),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), spec),
+        out_specs=spec,
+        check_vma=False,
+    )(arrays, batch)
     return jax.tree.map(lambda a: a[:count], results)
 
 
