@@ -21,6 +21,10 @@ from .scan import Scan
 from .solving.implicit import solve_implicitly
 
 _MOST_ROUNDS = 1000
+_CHANNELS = (
+    "Each channel of `samples` gives it two, or one with real=True; with `sensitivities` they count as one. "
+    "A batch of single-coil images is samples[:, None]."
+)
 
 
 class Unrolled(ImageMethod, listed=False):
@@ -87,7 +91,7 @@ class Unrolled(ImageMethod, listed=False):
         try:
             parts = self.network(given)
         except Exception as error:
-            error.add_note(f"This is from `network`. {remedy}")
+            error.add_note(f"This is from `network`. {remedy} {_CHANNELS}")
             raise
         if getattr(parts, "shape", None) != given.shape or jnp.iscomplexobj(parts):
             raise InputError(f"`network` returns {jax.tree.map(jax.typeof, parts)}. {remedy} Does it pad?")

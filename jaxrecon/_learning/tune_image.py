@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from .._base.arrays import Numbers, as_array, first_entry, whole_number
+from .._base.arrays import Numbers, whole_number
 from .._base.errors import InputError
 from .._base.method import Method
 from .._base.status import report
 from .._base.tracing import traced
-from .._image.arguments import Gathered, as_points, gather_image, image_culprits, per_axis
+from .._image.arguments import as_points, image_culprits
 from .._image.diagnosis import MESSAGES
 from .._image.method import image_method
-from .image_objective import Examples, ImageObjective, Model, Simulation, keys_of
+from .image_objective import ImageObjective, Model, Simulation
 from .loop import Log, Tuned, train
 from .objective import Loss, mean_squared_error
 from .parameters import FREQUENCIES, NETWORK, assigned, first_offsets, select, trainable, values_of
+from .training_set import training_set
 
 _BATCH = 4
 _RATES = {"settings": 0.15, NETWORK: 2e-3, FREQUENCIES: 0.1}  # in logarithms; as is usual; in cycles
@@ -80,25 +81,21 @@ def tune_image(
         raise InputError(
             f"{'A function for `samples`' if loss is None else '`loss`'} needs `targets`: give them."
         )
-    own = trainable(method)
-    free = select("free", own if free is None else free, (*own, FREQUENCIES))
-    if not free:
-        raise InputError(
-            f"There is nothing to tune in {method!r}: give an EdgeAdaptive or an Unrolled, and `free`."
-        )
+    free = _free(method, free)
     moves = FREQUENCIES in free
     if moves and not callable(samples):
         raise InputError("To train the frequencies, `samples` must be a function that simulates them.")
 
     k = as_points(frequencies)
     band = abs(k).max(axis=0) if moves and band is None else band
-    gathered, examples = _training_set(k, samples, targets, shape, fov, weights, sensitivities, band, seed)
+    gathered, examples = training_set(k, samples, targets, shape, fov, weights, sensitivities, band, seed)
     shared, grid, on_lattice, _ = gathered
     sides = np.asarray(shared.fov)
+    limits = sides * np.asarray(band, sides.dtype) if moves else None
     objective = ImageObjective(
         examples,
         shared._replace(shift=None) if moves else shared,
-        sides * np.asarray(per_axis("band", band, len(sides)), sides.dtype) if moves else None,  # pyright: ignore
+        limits,
         samples if callable(samples) else None,
         loss or mean_squared_error,
         grid,
@@ -133,57 +130,11 @@ def tune_image(
     return Tuned(best.method, np.array(losses), np.asarray(objective.frequencies(best)) if moves else None)
 
 
-def _training_set(
-    k: Any, samples: Any, targets: Any, shape: Any, fov: Any, weights: Any, maps: Any, band: Any, seed: int
-) -> tuple[Gathered, Examples]:
-    """What the images share, with the first one's samples; and what each has of its own."""
-    dimensions, key = k.shape[1], jax.random.key(seed)
-    if targets is not None:
-        targets = np.asarray(as_array("targets", targets, complex_ok=True))
-        if targets.ndim <= dimensions or not targets.size:
-            raise InputError(
-                f"`targets` has shape {targets.shape}: give (images, *shape), even for one image."
-            )
-        if not np.isfinite(targets).all():
-            raise InputError(f"{first_entry('targets', targets, ~np.isfinite(targets))}It must be finite.")
-        shape = targets.shape[-dimensions:] if shape is None else shape
-    simulated = callable(samples)
-    if simulated:
-        first = np.atleast_2d(np.asarray(samples(jnp.asarray(k), jnp.asarray(0), key)))
-        samples = np.broadcast_to(first, (*np.shape(targets)[:1], *first.shape))
-    y = as_array("samples", samples, complex_ok=True)
-    if y.ndim != 3:
-        raise InputError(
-            f"`samples` has shape {y.shape}: give (images, channels, N). Rows of a 2D array would be "
-            "the channels of one image, and share their edges: for single-coil images give samples[:, None], "
-            "and for one image samples[None]."
-        )
-    maps = None if maps is None else as_array("sensitivities", maps, complex_ok=True)
-    own_maps = maps if maps is not None and maps.ndim == dimensions + 2 else None
-    if own_maps is not None and len(own_maps) != len(y):
-        raise InputError(f"`sensitivities` has shape {own_maps.shape}: give one set, or {len(y)}.")
-    gathered = gather_image(k, y, shape, fov, weights, maps if own_maps is None else own_maps[0], band)
-    all_of: Any = gathered.arguments
-
-    channels = y.shape[1] if maps is None else 1
-    fitting = [(len(y), channels, *gathered.grid.shape), (len(y), *gathered.grid.shape)][
-        : 1 + (channels == 1)
-    ]
-    if targets is not None and targets.shape not in fitting:
-        raise InputError(f"`targets` has shape {targets.shape}, but the reconstructions have {fitting[-1]}.")
-    own_weights = all_of.weights if all_of.weights.ndim == 3 else None
-    examples = Examples(
-        np.arange(len(y)),
-        keys_of(key, len(y)),
-        None if simulated else all_of.samples,
-        targets,
-        own_weights,
-        None if own_maps is None else own_maps.astype(all_of.samples.dtype),
-    )
-    shared = all_of._replace(
-        samples=all_of.samples[0], weights=all_of.weights if own_weights is None else own_weights[0]
-    )
-    return gathered._replace(arguments=shared), jax.tree.map(jnp.asarray, examples)
+def _free(method: Method, wanted: Collection[str] | None) -> tuple[str, ...]:
+    own = trainable(method)
+    if not (free := select("free", own if wanted is None else wanted, (*own, FREQUENCIES))):
+        raise InputError(f"There is nothing to tune in {method!r}: give an EdgeAdaptive or an Unrolled.")
+    return free
 
 
 @functools.cache

@@ -172,7 +172,8 @@ def open_bart(path: Path, trajectory: Complex[np.ndarray, "*axes"] | None, volum
             batch, channels, cube, cube, size, lambda i: taken_slice(*points(i)), _layout=Layout(names)
         )
     stack, read_plane = parted
-    size, layout = twice_the_band(path, stack.cycles), Layout(("depth", *names), stack.plane)
+    size, thickness = twice_the_band(path, stack.cycles), 1 / len(stack.samples)
+    layout = Layout(("depth", *names), stack.plane, np.diag([1, 1, thickness, 1]))
     return Scan(
         (len(stack.samples), *batch),
         channels,

@@ -30,6 +30,10 @@ Sides = tuple[float, ...]
 _SAMPLES = ("samples", "kspace", "ksp", "kdata", "data")
 _FREQUENCIES = ("frequencies", "trajectory", "traj", "ktraj", "coord", "coords", "k")
 _SHORTEST = 8  # samples along a side, under which it is likelier to be the channels
+_THIRD_AXIS = 0.85  # a `central_share` that no array of coils has
+_A_VOLUME = (
+    "The samples also peak along the axis that was taken for the channels: for a 3D scan, give --volume."
+)
 
 
 def only_array(archive: Archive, usual: tuple[str, ...], option: str) -> Stored:
@@ -213,7 +217,17 @@ def _cartesian(archive: Archive, stored: Stored, fov: Sides) -> Scan:
         return cartesian_slice(np.fft.fftshift(array, range(1, array.ndim)) if shift else array, fov)
 
     size = tuple(2 * count for count in images.points)
-    return Scan(images.batch, images.channels, fov, fov, size, read, notes=notes)
+    warnings = (_A_VOLUME,) * (len(fov) == 2 and _peak_in_the_middle(images))
+    return Scan(images.batch, images.channels, fov, fov, size, read, notes=notes, warnings=warnings)
+
+
+def _peak_in_the_middle(images: _Images) -> bool:
+    """Whether the channels do, as the planes of a volume's spectrum would."""
+    if images.channels < _SHORTEST:
+        return False
+    array = images[tuple(count // 2 for count in images.batch)]
+    powers = (abs(np.nan_to_num(array, posinf=0, neginf=0).astype(complex)) ** 2).sum(axis=(1, 2))
+    return bool(powers.any()) and central_share(powers) > _THIRD_AXIS
 
 
 def _arrangement(archive: Archive, stored: Stored, axes: int) -> tuple[_Images, bool, tuple[str, ...]]:

@@ -46,6 +46,14 @@ def test_a_cartesian_volume_in_each_format(run):
     assert imread("o.png").std() > 0
     assert "axis 2 still rings" in run(f"image k -o o.npz {FRAME}").err
     assert np.load("o.npz")["values"].shape[0] == CELLS[2]
+    run(f"image k -o o.nii --size 20 {FRAME}")
+    close(nibabel.load("o.nii").header.get_zooms(), [1 / 20, 1 / 20, 1 / CELLS[2]], 1e-6)
+
+
+def test_a_volume_is_not_silently_taken_for_channels(tmp_path):
+    for array, warns in ((CUBE, True), (np.multiply.outer(np.arange(10), CUBE[5]), False)):
+        np.save(tmp_path / "k.npy", array)
+        assert ("--volume" in "".join(files.read_scan(tmp_path / "k.npy").warnings)) == warns
 
 
 def test_a_trajectory_in_three_dimensions_needs_no_flag(run):
