@@ -20,7 +20,8 @@ SHAPE, FINE = (2 * M,) * 2, 6 * M + 1
 K, MAPS = sampling.golden_angle(M, SPOKES, oversampling=2).astype("f4"), examples.coils(4, 16)
 SEEN = "astronaut", "coffee", "chelsea", "rocket", "coins", "immunohistochemistry", "brick", "text"
 UNSEEN = "camera", "stereo_motorcycle", "page", "retina"
-_WIDTH, _LAYERS, _ROUNDS, _BATCH = 16, 4, 4, 2
+_WIDTH, _LAYERS, _ROUNDS, _BATCH = 24, 5, 3, 2
+_GAIN, _SMALL = 6**0.5, 0.1  # which make He's start of Equinox's; of a correction, next to the image
 
 
 def crops(names: tuple[str, ...], count: int) -> Float[np.ndarray, "count fine fine"]:
@@ -53,8 +54,8 @@ class Correction(eqx.Module):
     def __call__(self, image: Float[Array, "1 n n"]) -> Float[Array, "1 n n"]:
         hidden = image - image.mean()
         for layer in self.layers[:-1]:
-            hidden = jax.nn.silu(layer(hidden))
-        return image + self.layers[-1](hidden)
+            hidden = jax.nn.relu(_GAIN * layer(hidden))
+        return image + _SMALL * self.layers[-1](hidden)
 
 
 class Problem:
@@ -98,7 +99,7 @@ def network_after(method: Method, seen: Problem, unseen: Problem, steps: int) ->
     return corrected(train(Correction(jax.random.key(0)), loss, 2e-3, steps), *new)
 
 
-def main(steps: int = 1000) -> None:
+def main(steps: int = 2000) -> None:
     """Print the table."""
     seen, unseen, rows = Problem(SEEN, 256), Problem(UNSEEN, 48), []
     options: dict[str, Any] = {"sensitivities": MAPS, "real": True, "batch_size": _BATCH}
@@ -107,7 +108,7 @@ def main(steps: int = 1000) -> None:
     def note(name: str, images: Array) -> None:
         nonlocal clock
         rows.append([name, f"{unseen.psnr(images):.2f}", f"{time.perf_counter() - clock:.0f}"])
-        print(rows[-1], file=sys.stderr)
+        print(*rows[-1], file=sys.stderr)
         clock = time.perf_counter()
 
     note("Frame()", unseen.images(Frame()))
@@ -119,7 +120,7 @@ def main(steps: int = 1000) -> None:
     note("tuned without", unseen.images(blind))
     note("a network after the first", network_after(tuned, seen, unseen, steps))
 
-    unrolled = Unrolled(Correction(jax.random.key(0)), rounds=_ROUNDS, start=tuned, steps=10)
+    unrolled = Unrolled(Correction(jax.random.key(0)), rounds=_ROUNDS, start=tuned, steps=8)
     free = ["network", "strength"]
     unrolled = tune_image(unrolled, K, seen.samples, seen.truth, free=free, steps=steps, **options).method
     note("Unrolled, from the first", unseen.images(unrolled))

@@ -64,15 +64,22 @@ def _largest_in_batch(value: Int[Array, ""]) -> Int[Array, ""]:
 _largest_in_batch.def_vmap(lambda size, batched, values: (_largest_in_batch(values.max()), False))
 
 
-def each(function: Callable[[PyTree], PyTree], items: PyTree, batch: tuple[int, ...], width: int) -> PyTree:
+def each(
+    function: Callable[[PyTree], PyTree],
+    items: PyTree,
+    batch: tuple[int, ...],
+    width: int,
+    together: bool = False,
+) -> PyTree:
     """`function` of each item in a batch, where one item's work takes about `width` numbers.
 
-    A CPU takes them one by one, so that each stops as soon as it is done. A GPU takes many at once.
+    A CPU takes them one by one, so that each stops as soon as it is done. A GPU takes many at once, and so
+    does a CPU if `together`: inside a loop, XLA takes it twelve times as long for a convolution.
     """
     if not batch:
         return function(items)
     rows = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), items)
-    if on_cpu():
+    if on_cpu() and not together:
         results = jax.lax.map(function, rows)
     else:
         results = in_blocks(jax.vmap(function), rows, items_at_once(width))

@@ -21,6 +21,7 @@ from .scan import Scan
 from .solving.implicit import solve_implicitly
 
 _MOST_ROUNDS = 1000
+_WRITTEN_OUT = 10  # rounds. More would compile too long, though a CPU is slow at convolutions in a loop
 _CHANNELS = (
     "Each channel of `samples` gives it two, or one with real=True; with `sensitivities` they count as one. "
     "A batch of single-coil images is samples[:, None]."
@@ -57,7 +58,7 @@ class Unrolled(ImageMethod, listed=False):
     def __init__(
         self,
         network: Callable[[Array], Array],
-        strength: Numbers = 0.1,
+        strength: Numbers = 0.5,
         *,
         rounds: int = 5,
         start: Any = None,
@@ -82,7 +83,10 @@ class Unrolled(ImageMethod, listed=False):
         def next_round(images: Images, _: None) -> tuple[Images, None]:
             return self._consistent(system, self._proposal(images)), None
 
-        return Picture(jax.lax.scan(next_round, first.images, length=self.rounds)[0], status=first.status)
+        images, _ = jax.lax.scan(
+            next_round, first.images, length=self.rounds, unroll=self.rounds <= _WRITTEN_OUT
+        )
+        return Picture(images, status=first.status)
 
     def _proposal(self, images: Images) -> Images:
         is_complex = jnp.iscomplexobj(images)

@@ -18,7 +18,6 @@ from .._base.tracing import pinned
 from .objective import mean_squared_error
 from .parameters import Settings, assigned, shifted, values_of
 
-STEPS_PER_CALL = 10
 _CANDIDATES = 64
 _BACK = 0.8  # of the way from its start, that a run keeps when it has gone too far
 _DOUBTS = Status.ERROR | Status.UNSTABLE | Status.NOT_CONVERGED

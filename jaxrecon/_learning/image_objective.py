@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
 from .._base.batching import each
+from .._base.settings import holds_network
 from .._base.tracing import pinned
 from .._image.arguments import ImageArguments
 from .._image.border import fitted_to_object
@@ -124,7 +125,7 @@ class ImageObjective(eqx.Module):
                 return _held_out_errors(scan, method, for_split), status
             return pixels_of(scan, method.picture(scan))[0], status
 
-        return each(one, examples, np.shape(examples.number)[:1], self.width)
+        return each(one, examples, np.shape(examples.number)[:1], self.width, holds_network(method))
 
 
 def keys_of(key: PRNGKeyArray, count: int) -> Int[Array, "count 2"]:

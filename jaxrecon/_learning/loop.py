@@ -14,7 +14,7 @@ from .._base.errors import InputError
 from .._base.method import Method
 from .._base.progress import track
 from .._verbs.batches import on_host
-from .descent import STEPS_PER_CALL, Problem, Runs, descend, evaluate
+from .descent import Problem, Runs, descend, evaluate
 from .parameters import Settings
 
 
@@ -70,27 +70,29 @@ def train(
     steps: int,
     batch_size: int | None,
     every: int,
+    at_once: int,
     seed: int,
     progress: bool | None,
 ) -> list[float]:
     """Descend from each row of `starts`. Returns the first loss, and the lowest after each step.
 
     The loss of one batch does not compare with that of another. So with batches, all examples are tried about
-    `every` so many steps, and after the last.
+    `every` so many steps, and after the last. One compiled call takes up to `at_once` steps.
     """
     count = len(jax.tree.leaves(starts)[0])
     stacked = jax.tree.map(lambda first: jnp.stack([first] * count), offsets)
     runs = Runs(starts, stacked, jax.vmap(optimizer.init, axis_size=count)(stacked))
     keys, scale = jax.random.split(jax.random.key(seed), steps), jnp.asarray(abs(log.first) or 1.0)
-    length = max(n for n in range(1, STEPS_PER_CALL + 1) if steps % n == 0)  # one shape, one compilation
+    length = max(n for n in range(1, at_once + 1) if steps % n == 0)  # one shape, one compilation
     losses, judged = [float(log.first)], 0
     for done in track(range(0, steps, length), "Tuning", progress):
         runs, tried, seen = descend(
-            log.problem, runs, offsets, optimizer, scale, keys[done:][:length], batch_size
+            log.problem, runs, offsets, optimizer, scale, keys[done : done + length], batch_size
         )
-        tried, seen = jax.tree.map(on_host, (tried, seen))
+        seen = on_host(seen)
         due = done + length - judged >= every or done + length == steps
-        judged = done + length if due else judged
+        if due:
+            judged, tried = done + length, jax.tree.map(on_host, tried)
         for step in range(length):
             for run in range(count):
                 if batch_size is None:

@@ -24,6 +24,8 @@ from .loop import Log, Tuned, row, train
 from .objective import Loss, Objective, Signals, mean_squared_error
 from .parameters import continuous, first_offsets, select
 
+_STEPS_PER_CALL = 10  # which are too short to be worth a call each
+
 
 def tune(
     method: Method,
@@ -111,6 +113,7 @@ def tune(
         steps=steps,
         batch_size=batch_size,
         every=1,
+        at_once=_STEPS_PER_CALL,
         seed=seed,
         progress=progress,
     )

@@ -123,6 +123,7 @@ def tune_image(
         steps=steps,
         batch_size=batch_size,
         every=math.ceil(_EPOCHS_APART * len(objective) / batch_size),
+        at_once=1,  # keeps a network out of loops: see `each`
         seed=seed,
         progress=progress,
     )

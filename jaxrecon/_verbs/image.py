@@ -138,5 +138,5 @@ def _run(
         return finished(scan, method.picture(scan), doubts | method.validity(), channel_axis)
 
     width = WORKING_IMAGES * samples.shape[-2] * math.prod(grid.size)
-    image = each(one, (samples, None if shared else weights), arguments.batch, width)
+    image = each(one, (samples, None if shared else weights), arguments.batch, width, holds_network(method))
     return dataclasses.replace(image, x=grid.axes(fov))
