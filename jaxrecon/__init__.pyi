@@ -8,6 +8,7 @@ from ._base.method import Method as Method
 from ._base.status import Status as Status
 from ._image.edge_adaptive import EdgeAdaptive as EdgeAdaptive
 from ._image.encoding import Encoding as Encoding
+from ._image.outlines.given import Outlines as Outlines
 from ._image.result import Image as Image
 from ._image.unrolled import Unrolled as Unrolled
 from ._learning.layer import Layer as Layer
@@ -26,6 +27,7 @@ from ._verbs.batches import distribute as distribute
 from ._verbs.batches import stream as stream
 from ._verbs.edges import find_edges as find_edges
 from ._verbs.image import reconstruct_image as reconstruct_image
+from ._verbs.outlines import find_outlines as find_outlines
 from ._verbs.plan import Plan as Plan
 from ._verbs.plan import plan as plan
 from ._verbs.reconstruct import reconstruct as reconstruct

@@ -68,7 +68,7 @@ _MESSAGES = {
     Status.BAD_DOMAIN: "`domain` must be finite and increasing, even once rounded: give (a, b) with a < b.",
     Status.BAD_WEIGHTS: (
         "`weights` must be finite, not negative and not all 0: use 0 to drop a sample. Any `sensitivities` "
-        "must be finite too, and not all 0."
+        "must be finite too, and not all 0; and any `guide` finite."
     ),
     Status.BAD_METHOD: (
         "`method` has a setting that is negative, not finite, or too large for the samples: "
@@ -119,7 +119,10 @@ _MESSAGES = {
         "matrix_free=False."
     ),
     Status.TOO_MANY_EDGES: "There are more edges than `max_edges`, so the weakest are not listed: raise it.",
-    Status.EDGE_NOT_FOUND: "No edge was found near an entry of `guess`, so that entry was left as it is.",
+    Status.EDGE_NOT_FOUND: (
+        "No edge was found near an entry of `guess`, so that entry was left as it is. For an image: one of "
+        "the curves lies off its edge."
+    ),
     Status.SET_ASIDE: (
         "A sample that stands far out from its neighbours was set aside, and has 0 in `result.weights`: "
         "give it weight 0, or mend it."
@@ -162,7 +165,8 @@ _MESSAGES = {
     ),
     Status.POOR_FIT: (
         "The samples do not look like a piecewise smooth signal plus noise, so ringing may remain: "
-        "check `domain`, `real` and `edges`, or sample higher frequencies."
+        "check `domain`, `real` and `edges`, or sample higher frequencies. For an image: the `guide` "
+        "does not match the samples, and was left out."
     ),
 }
 

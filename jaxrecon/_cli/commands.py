@@ -39,6 +39,12 @@ Magnitude = Annotated[
 Phase = Annotated[
     Literal["degrees", "radians"] | None, Option(help="The samples are polar, with such phases.")
 ]
+Trajectory = Annotated[
+    Path | None, Option(metavar="FILE", help="The frequencies, for BART's samples or plain arrays.")
+]
+Fov = Annotated[
+    str | None, Option(metavar="A[,B[,C]]", help="The field of view of plain arrays. By default 1.")
+]
 _METHODS = "auto, hybrid, published, filter, frame, polynomial, or a JSON file from `tune`."
 
 
@@ -100,9 +106,7 @@ def image(
     output: Annotated[
         Path, Option("--output", "-o", metavar="OUT", help="A .npz, .mat, .h5, .cfl, .nii or .nii.gz file.")
     ],
-    trajectory: Annotated[
-        Path | None, Option(metavar="FILE", help="The frequencies, for BART's samples or plain arrays.")
-    ] = None,
+    trajectory: Trajectory = None,
     sensitivities: Annotated[
         Path | None, Option(metavar="FILE", help="The coils' maps, to make one image.")
     ] = None,
@@ -133,9 +137,7 @@ def image(
     ] = None,
     samples: Annotated[str | None, Option(metavar="NAME", help="The array of the samples.")] = None,
     frequencies: Annotated[str | None, Option(metavar="NAME", help="That of the frequencies.")] = None,
-    fov: Annotated[
-        str | None, Option(metavar="A[,B[,C]]", help="The field of view of plain arrays. By default 1.")
-    ] = None,
+    fov: Fov = None,
     slice_axis: Annotated[
         int | None,
         Option(metavar="0|1|2", help="Of a NIfTI image. By default the one that its header names."),
@@ -150,11 +152,15 @@ def image(
     volume: Annotated[
         bool, Option("--volume", help="Take a 3D scan or NIfTI image as one volume, not slice by slice.")
     ] = False,
+    guide: Annotated[
+        Path | None, Option(metavar="FILE", help="A sharper NIfTI image of the same object, or its labels.")
+    ] = None,
 ) -> int:
     """Reconstruct each image in a scanner's file, or take the ringing out of a NIfTI image."""
     import numpy as np
 
     from .. import files
+    from ..files._guide import GuideFile
     from ..files._images import check_image_name
     from . import setup
 
@@ -172,20 +178,23 @@ def image(
     }
     options["fov"] = None if fov is None else setup.parse_sides("--fov", fov, float)
     setup.start(
-        [file for file in (path, trajectory, sensitivities, Path(method)) if file], output=output, plot=plot
+        [file for file in (path, trajectory, sensitivities, guide, Path(method)) if file],
+        output=output,
+        plot=plot,
     )
     # A bad file is refused before the library loads. Bad numbers are for the status to report.
     with np.errstate(all="ignore"), files.open_scan(path, **options) as scan:
         maps = None if sensitivities is None else files.read_sensitivities(sensitivities, scan)
+        sharper = None if guide is None else GuideFile(guide, scan)
         from . import images
 
         chosen = setup.choose_method(method, noise, denoise=denoise)
-        return images.run(scan, path, output, maps, pixels, chosen, real, plot)
+        return images.run(scan, path, output, maps, sharper, pixels, chosen, real, plot)
 
 
 @app.command()
 def edges(
-    path: Input,
+    path: Annotated[Path, Argument(metavar="IN", help="A file of signals, or a 2D scan as for `image`.")],
     domain: Domain = (0.0, 1.0),
     real: Real = False,
     guess: Annotated[str | None, Option(metavar="0.3,0.7", help="Rough edges, to refine.")] = None,
@@ -200,10 +209,44 @@ def edges(
     sign: Sign = -1,
     magnitude: Magnitude = None,
     phase: Phase = None,
+    output: Annotated[
+        Path | None,
+        Option("--output", "-o", metavar="OUT", help="A scan's outlines: .csv, .npz, .mat or .h5."),
+    ] = None,
+    band: Annotated[
+        float | None,
+        Option(metavar="K", help="Of a scan, take only the cycles per field of view below this."),
+    ] = None,
+    number: Annotated[
+        int | None, Option("--image", metavar="N", help="One of a scan's images, from 0. By default all.")
+    ] = None,
+    trajectory: Trajectory = None,
+    fov: Fov = None,
 ) -> int:
-    """Find the jumps and kinks of each signal, and print them."""
+    """Print the jumps and kinks of each signal, or the areas and centres of a scan's outlines."""
+    import numpy as np
+
+    from .. import files
+    from ..files._results import check_output
+    from ..files._scans import holds_images
     from . import setup
 
+    if trajectory is not None or holds_images(path, frequencies):
+        given = {"guess": guess, "max-edges": max_edges, "weights": weights, "axis": axis}
+        given |= {"magnitude": magnitude, "phase": phase, "joint": joint or None}
+        changed = {"domain": domain != (0, 1), "units": units != "cycles", "sign": sign != -1}
+        setup.refuse("a scan", given | {name: True for name, differs in changed.items() if differs})
+        setup.start([file for file in (path, trajectory) if file], output=output, plot=plot)
+        if output is not None:
+            check_output(output, ())
+        options: dict[str, Any] = {"trajectory": trajectory, "samples": samples}
+        options["frequencies"] = None if frequencies == "frequencies" else frequencies
+        options["fov"] = None if fov is None else setup.parse_sides("--fov", fov, float)
+        with np.errstate(all="ignore"), files.open_scan(path, **options) as scan:
+            from . import outlines
+
+            return outlines.run(scan, path, output, number, band, real, plot)
+    setup.refuse("signals", {"output": output, "band": band, "image": number, "fov": fov})
     source = setup.Source(
         path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase
     )

@@ -22,6 +22,7 @@ from .._methods.auto import Auto
 from .._verbs.blocks import is_large
 from .._verbs.image import WORKING_IMAGES, reconstruct_image
 from .._verbs.large import LargeScans
+from ..files._guide import GuideFile
 from ..files._scan import Index, check_strays, first_sound
 from . import coils
 from .job import Job
@@ -47,6 +48,7 @@ class FromSamples(Job):
     """Each slice may have a pattern and maps of its own."""
 
     maps: Complex[np.ndarray, "..."] | None
+    guide: GuideFile | None
     _found: dict[Index, np.ndarray] | None = None  # the strongest slice's maps, if each finds its own
 
     @property
@@ -89,6 +91,11 @@ class FromSamples(Job):
 
     def inspected(self) -> "FromSamples":
         """Set to find maps, if the slices need them and the strongest allows it; with notes and warnings."""
+        if self.guide is not None and self._is_large:
+            raise InputError(
+                "The volume is so large that it goes in blocks, which take no --guide: give a smaller "
+                "--size, or leave --volume out."
+            )
         if not coils.has_gaps(self._model, self.scan.fov):
             return self
         self.warnings += [_NO_PRIOR] * self._is_large
@@ -134,6 +141,7 @@ class FromSamples(Job):
 
     def _image(self, task: _Task, method: ImageMethod, large: LargeScans | None) -> Image:
         frequencies, samples, weights = task.piece
+        guide = self.guide.of(task.place, self.shape) if self.guide and method.follows_guide else None
 
         def reconstruct(samples: np.ndarray, maps: np.ndarray | None) -> Image:
             if large is not None:
@@ -147,6 +155,7 @@ class FromSamples(Job):
                 real=self.real,
                 weights=weights,
                 sensitivities=maps,
+                guide=guide,
                 throw=False,
             )
 

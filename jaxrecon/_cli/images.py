@@ -14,6 +14,7 @@ from .._base.status import Status
 from .._image.method import image_method
 from .._methods.frame import Frame
 from ..files._disk import check_size
+from ..files._guide import GuideFile
 from ..files._images import holds_edges, writing_images
 from ..files._method import describe
 from ..files._scan import Index
@@ -33,13 +34,16 @@ def run(
     path: Path,
     output: Path,
     maps: np.ndarray | None,
+    guide: GuideFile | None,
     size: tuple[int, ...] | None,
     method: Method,
     real: bool,
     plot: Path | None,
 ) -> int:
     """Write the images of the scan in `path`, and return the exit code."""
-    method, job = image_method(method), _job(scan, maps, size, real)
+    method, job = image_method(method), _job(scan, maps, guide, size, real)
+    if guide is not None and not method.follows_guide:
+        raise InputError(f"--guide has no effect on {type(method).__name__}: leave it out.")
     notes, warnings = [*scan.notes, *job.notes], [*scan.warnings, *job.warnings]
     settings = {
         "method": describe(method),
@@ -80,7 +84,13 @@ def run(
     return code
 
 
-def _job(scan: files.Scan, maps: np.ndarray | None, given: tuple[int, ...] | None, real: bool) -> Job:
+def _job(
+    scan: files.Scan,
+    maps: np.ndarray | None,
+    guide: GuideFile | None,
+    given: tuple[int, ...] | None,
+    real: bool,
+) -> Job:
     dimensions, size, notes = len(scan.fov), scan.size, []
     if given is not None:
         if len(given) not in (1, dimensions):
@@ -91,9 +101,13 @@ def _job(scan: files.Scan, maps: np.ndarray | None, given: tuple[int, ...] | Non
     whole = (scan.channels, *over_encoded_space(size, scan))
     check_size("The image of all channels", whole, "give a smaller --size", _MOST_ENTRIES)
     shared = scan, size, real or scan.real, maps is not None
-    if scan._pixels is not None and maps is None:
+    if scan._pixels is not None and maps is None and guide is None:
         return FromPixels(*shared).inspected()
-    return FromSamples(*shared, maps, notes=notes).inspected()
+    if guide is not None:
+        notes += guide.notes
+        if given is None and (np.array(guide.size) > size).all():
+            notes.append(f"--size {','.join(map(str, guide.size))} gives pixels as fine as the guide's.")
+    return FromSamples(*shared, maps, guide, notes=notes).inspected()
 
 
 def _entries(scan: files.Scan, size: tuple[int, ...]) -> int:

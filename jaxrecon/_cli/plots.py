@@ -145,3 +145,24 @@ def images(
         panel.set_axis_off()
     figure.suptitle(title, parse_math=False)
     _save(figure, path)
+
+
+def outlines(path: Path, title: str, image: Any, found: Any, sides: tuple[float, ...], upwards: bool) -> None:
+    """The curves with their numbers, over the magnitude of an `Image` that was made without them."""
+    figure, (panel,) = _figure(1, 1, 7.5, 7.5)
+    across, down = (0, 1) if upwards else (1, 0)
+    magnitude = np.asarray(image.magnitude).transpose(down, across)
+    top = np.nanpercentile(magnitude, 99.8) or 1
+    panel.pcolormesh(
+        image.x[across], image.x[down], magnitude, cmap="gray", vmin=0, vmax=top, rasterized=True
+    )
+    for number, curve in enumerate(found.curves):
+        panel.fill(curve[:, across], curve[:, down], fill=False, color=_ORANGE, lw=1)
+        panel.annotate(
+            str(number), curve[curve[:, across].argmax(), [across, down]], color=_ORANGE, fontweight="bold"
+        )
+    half = np.array([-0.5, 0.5])
+    panel.set(xlabel=f"x{across}", ylabel=f"x{down}", xlim=half * sides[across], aspect="equal")
+    panel.set_ylim(half * sides[down] * (1 if upwards else -1))
+    figure.suptitle(title, parse_math=False)
+    _save(figure, path)

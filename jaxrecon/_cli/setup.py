@@ -128,6 +128,12 @@ def _files_of(path: Path) -> Sequence[Path]:
     )
 
 
+def refuse(kind: str, options: dict[str, Any]) -> None:
+    """Raise if any of these options was given, since they mean nothing for this kind of input."""
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(f"--{given[0]} has no effect on {kind}: leave it out.")
+
+
 def parse_sides(option: str, text: str, kind: Callable[[str], _N]) -> tuple[_N, ...]:
     """Up to three numbers, such as 256 or 256,128."""
     with contextlib.suppress(ValueError):

@@ -16,7 +16,7 @@ from .._base.numerics import power, principal_mix, rounded, safe_divide
 from .excerpt import excerpts
 from .keeping import Prepared
 from .noise import Quiet, against_noise, noise_of_pixels, quiet_parts, white_noise
-from .operators.base import Samples
+from .operators.base import Images, Samples
 from .pattern import RIM
 from .priors.edges import EdgePrior
 from .scan import Scan
@@ -63,7 +63,7 @@ def choose(
     varying, _, scale = Prepared.of(jax.lax.stop_gradient(scan))
     scanner, busy, still, noisier = excerpts(varying)
     unit = scale.min() / noisier
-    whole = Scan(scanner, _strongest_mix(scanner, busy))
+    whole = Scan(scanner, _strongest_mix(scanner, busy), whole=varying.whole)
     small = whole.on(scanner.pattern.grid.for_trials)
     if noise is None:
         sample = Scan(small.scanner, _typical_channel(scanner, still))
@@ -110,14 +110,16 @@ def _best(candidates: EdgePrior, errors: Errors) -> EdgePrior:
     return jax.tree.map(lambda settings: settings[errors.argmin()], candidates)
 
 
+def outer_trial(scan: Scan, inner: Scan, prior: EdgePrior) -> tuple[Images, Float[Array, ""]]:
+    """The image of `inner`, and its error in the samples of `scan` that `inner` lacks."""
+    images = inner.size * solve(inner.system, prior, _OUTER_ROUNDS).images
+    return images, scan.energy(scan.misfit(images) * (inner.pattern.trust == 0))
+
+
 def _outer_errors(scan: Scan, inner: Scan, candidates: EdgePrior) -> Errors:
-    """In the samples of `scan` that `inner` lacks."""
-
-    def error(prior: EdgePrior) -> Float[Array, ""]:
-        images = inner.size * solve(inner.system, prior, _OUTER_ROUNDS).images
-        return scan.energy(scan.misfit(images) * (inner.pattern.trust == 0))
-
-    return jnp.nan_to_num(jax.lax.map(error, candidates), nan=jnp.inf)
+    return jnp.nan_to_num(
+        jax.lax.map(lambda prior: outer_trial(scan, inner, prior)[1], candidates), nan=jnp.inf
+    )
 
 
 def _split_errors(
@@ -130,7 +132,7 @@ def _split_errors(
     draw, splits = quiet.noise * white_noise(scan), jnp.array([_SPLIT, -_SPLIT], scan.size.dtype)
 
     def error(prior: EdgePrior, split: Float[Array, ""]) -> Float[Array, ""]:
-        fitted = Scan(scan.scanner, scan.samples + split * draw)
+        fitted = Scan(scan.scanner, scan.samples + split * draw, whole=scan.whole)
         noise = noise_of_pixels(fitted, safe_divide(quiet.detail * jnp.hypot(1, split), fitted.size))
         images = fitted.size * solve(fitted.system, against_noise(prior, noise), _SPLIT_ROUNDS).images
         return scan.energy(scan.misfit(images) - draw / split)

@@ -47,6 +47,15 @@ MESSAGES = {
         "One point outshines the rest of the image, and some of its ringing may remain: subtract it from the "
         "samples, or let them fade towards the rim of the band with a Hann window."
     ),
+    Status.BAD_EDGES: "`edges` must be closed curves within `fov`, and must not cross.",
+    Status.EDGE_NOT_FOUND: (
+        "The samples show no sharp edge where one of the curves lies, so the result may be wrong along it: "
+        "check the curves' units and the order of their columns, or refine them with `find_outlines`."
+    ),
+    Status.POOR_FIT: (
+        "The guide does not match the samples, and was left out: register it to the scan, and check its axes "
+        "and its field of view."
+    ),
     Status.UNEXPLAINED: (
         "The image leaves much of the samples unexplained, and not as noise would: check `fov`, `real`, "
         "`sensitivities`, and the units of `frequencies`."

@@ -98,6 +98,10 @@ class EdgeAdaptive(ImageMethod):
     def as_stored(self) -> "EdgeAdaptive":
         return jax.tree.map(abs, self)
 
+    @property
+    def follows_guide(self) -> bool:
+        return True
+
     def validity(self) -> Int[Array, ""]:
         finite = jnp.isfinite(jnp.array(jax.tree.leaves(self))).all()
         return flag(Status.BAD_METHOD, ~(finite & is_share(0 if self.denoise is None else self.denoise)))

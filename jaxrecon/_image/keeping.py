@@ -33,7 +33,7 @@ class Prepared(NamedTuple):
         if scan.scanner.combines or len(scan.samples) == 1:
             return cls(varying, offset, scan.per_image(varying.size))
         excess = _excess_noise(varying)
-        even = Scan(scan.scanner, varying.samples / excess)
+        even = Scan(scan.scanner, varying.samples / excess, whole=varying.whole)
         return cls(even, offset, scan.per_image(varying.size * even.size * excess))
 
 

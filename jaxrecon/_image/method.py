@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from .._base.errors import InputError
 from .._base.method import Method, check_is_method
 from .._base.settings import settings
-from .operators.base import Images
+from .operators.base import Images, Samples
 from .scan import Scan
 
 
@@ -22,6 +22,7 @@ class Picture(NamedTuple):
     chosen: Method | None = None  # by a method that chooses its settings
     noise: Float[Array, ""] | None = None  # that it worked with, in the caller's units
     status: Int[Array, ""] | int = 0
+    misfit: Samples | None = None  # if the pixels do not hold all of the image
 
 
 class ImageMethod(Method, listed=False):
@@ -30,6 +31,11 @@ class ImageMethod(Method, listed=False):
     @abc.abstractmethod
     def picture(self, scan: Scan) -> Picture:
         """The reconstruction. Runs inside `jit`."""
+
+    @property
+    def follows_guide(self) -> bool:
+        """Whether a `guide` has any effect."""
+        return False
 
 
 def image_method(method: Any) -> ImageMethod:

@@ -60,7 +60,7 @@ class _Pass(NamedTuple):
 def quiet_parts(scan: Scan) -> Quiet:
     """In the units of `scan.samples`. Each pass smooths as hard as the last one's estimate allows."""
     white, pixel = white_noise(scan), scan.pattern.pixel
-    white_level = _quiet_level(scan, _fine_detail(scan, white))
+    white_level = _quiet_level(scan, fine_detail(scan, white))
 
     def size_of(done: _Pass) -> Float[Array, ""]:
         return safe_sqrt(safe_divide(done.level, white_level))
@@ -71,11 +71,11 @@ def quiet_parts(scan: Scan) -> Quiet:
         left = scan.misfit(pilot.images)
         # Where the pilot gives way to edges it leaves little, but not because the image is quiet.
         calm = 1 / (1 + structure(gradient(pilot.images, pixel) - pilot.memory).trace / prior.contrast**2)
-        detail = safe_divide(_fine_detail(scan, left), blurred(calm, _PATCH, pixel) ** 2)
+        detail = safe_divide(fine_detail(scan, left), blurred(calm, _PATCH, pixel) ** 2)
         level, number = _quiet_level(scan, detail), old.number + 1
         return _Pass(left, detail, level, (level < _SETTLED * old.level) & (number < _MOST_PASSES), number)
 
-    detail = _fine_detail(scan, scan.samples)
+    detail = fine_detail(scan, scan.samples)
     first = _Pass(scan.samples, detail, _quiet_level(scan, detail), jnp.array(True), jnp.int32(0))
     last = jax.lax.while_loop(lambda old: old.go_on, next_pass, first)
     return Quiet(size_of(last), size_of(last) * safe_sqrt(_share_of_noise(scan, last, white)))
@@ -108,14 +108,14 @@ def _share_of_noise(scan: Scan, last: _Pass, white: Samples) -> Float[Array, ""]
     quiet = (last.detail <= last.level) & _seen(scan)
 
     def over_white(start: float, stop: float) -> Float[Array, ""]:
-        given, expected = (_fine_detail(scan, y, start, stop) for y in (last.left, white))
+        given, expected = (fine_detail(scan, y, start, stop) for y in (last.left, white))
         return safe_divide((given * quiet).sum(), expected.sum())
 
     fall = safe_divide(over_white(_FINE, _MIDDLE), over_white(_MIDDLE, 1))
     return jnp.clip((_FALLING - fall) / (_FALLING - _LEVEL), _HIDDEN, 1)
 
 
-def _fine_detail(scan: Scan, samples: Samples, start: float = _FINE, stop: float = 1) -> Powers:
+def fine_detail(scan: Scan, samples: Samples, start: float = _FINE, stop: float = 1) -> Powers:
     """The local power between two depths of the band. The window ends softly, so that edges do not ring."""
     pattern = scan.pattern
     window = jnp.sin(np.pi * jnp.clip((pattern.depth - start) / (stop - start), 0, 1)) ** 2

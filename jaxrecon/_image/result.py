@@ -56,8 +56,9 @@ def finished(
 
     The DFT of an image's own pixels cannot be at odds with it, and then `may_misfit` spares that check.
     """
-    images, _, chosen, noise, own_status = picture
-    pattern, misfit, (values, magnitude) = scan.pattern, scan.misfit(images), pixels_of(scan, picture)
+    images, _, chosen, noise, own_status, misfit = picture
+    pattern, (values, magnitude) = scan.pattern, pixels_of(scan, picture)
+    misfit = scan.misfit(images) if misfit is None else misfit
     status = scan.status | own_status | doubts
     status |= artefacts(scan, images) | (misfit_doubts(scan, misfit) if may_misfit else 0)
     failed = status & Status.ERROR.value != 0

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._base.numerics import epsilon, power, safe_divide, safe_sqrt
 from .._base.status import Status, flag
 from .grid import Grid
+from .guide import Guide
 from .operators.base import Images, Samples
 from .operators.system import System
 from .pattern import Pattern
@@ -22,14 +23,23 @@ class Scan(eqx.Module):
     size: Float[Array, ""]  # what the samples were divided by
     system: System
     status: Int[Array, ""]
+    whole: Float[Array, ""] | None  # the rms of the image that this one is what is left of
 
-    def __init__(self, scanner: Scanner, samples: Samples, unseen: Images | None = None):
-        """`unseen` is the image where no channel sees it. By default that is 0."""
+    def __init__(
+        self, scanner: Scanner, samples: Samples, unseen: Images | None = None, whole: Array | None = None
+    ):
+        """`unseen` is the image where no channel sees it. By default that is 0.
+
+        A remainder is scaled as its `whole` is, so that a prior's settings keep their meaning.
+        """
         pattern, finite = scanner.pattern, jnp.isfinite(samples)
         samples = jnp.where(finite & (pattern.weights > 0), samples, 0)
-        peak = jax.lax.stop_gradient(abs(samples).max())  # keeps the squares within range
+        peak = abs(samples).max() if whole is None else jnp.maximum(abs(samples).max(), whole)
+        peak = jax.lax.stop_gradient(peak)  # keeps the squares within range
         samples = safe_divide(samples, peak)
         rms = safe_sqrt((pattern.areas[None] * power(samples)).sum())  # by Parseval's theorem
+        rms = rms if whole is None else jnp.maximum(rms, safe_divide(whole, peak))
+        self.whole = None if whole is None else safe_divide(whole, peak * rms)
         self.scanner, self.samples, self.size = scanner, safe_divide(samples, rms), peak * rms
         right = scanner.gridded(self.samples)
         if unseen is not None and scanner.blind is not None:
@@ -56,7 +66,7 @@ class Scan(eqx.Module):
         weights = old.unit_weight * (old.trust if kept is None else old.trust * kept[None])
         pattern = Pattern(old.frequencies / old.fov[None], weights, old.fov, grid)
         other = Scanner(pattern, scanner.on_lattice, scanner.shift, scanner.sensitivities, scanner.real)
-        return Scan(other.placed(scanner.overhanging), self.samples)
+        return Scan(other.placed(scanner.overhanging).guided(scanner.guide), self.samples, whole=self.whole)
 
     def levelled(self) -> tuple["Scan", Inexact[Array, "channels *ones"]]:
         """The scan of the image less its offset, and that offset: the constant that fits the samples best."""
@@ -67,7 +77,18 @@ class Scan(eqx.Module):
         offset = safe_divide(match, norm.real * (norm.real > epsilon(norm) ** 0.5))  # 0 if no sample shows it
         offset = offset.real if scanner.real else offset
         level = self.per_image(offset)
-        return Scan(scanner, self.samples - offset * flat, -level), level
+        return Scan(scanner, self.samples - offset * flat, -level, self.whole), level
+
+    def guided(self, guide: Guide) -> "Scan":
+        """With this guide's edges on offer to the prior."""
+        scanner = self.scanner.guided(guide)
+        return eqx.tree_at(
+            lambda old: (old.scanner, old.system), self, (scanner, scanner.system(self.system.right))
+        )
+
+    def without(self, samples: Samples) -> "Scan":
+        """The remainder, once a part of the image with these samples is known."""
+        return Scan(self.scanner, self.samples - samples, whole=self.levelled()[0].size)
 
     def per_image(self, numbers: Inexact[Array, "..."]) -> Inexact[Array, "#channels *ones"]:
         """A number for each channel, or one for all, in a shape that multiplies images."""

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from .._base.numerics import phase_of, power
 from .._base.status import Status, flag
 from .grid import Grid
+from .guide import Guide
 from .maps import Maps, resampled, rough_phase, typical_gain
 from .operators.base import Images, Operator, Samples, Spectra
 from .operators.composed import OfReal, Shifted, ThroughCoils
@@ -36,6 +37,7 @@ class Scanner(eqx.Module):
     diagonal: Spectra
     off_lattice: Float[Array, ""]
     status: Int[Array, ""]
+    guide: Guide | None
     real: bool = eqx.field(static=True)
 
     def __init__(
@@ -49,6 +51,7 @@ class Scanner(eqx.Module):
         if real and shift is not None:  # the mirror image of a shifted lattice is another one
             on_lattice, shift = False, None
         self.pattern, self.shift, self.sensitivities, self.real = pattern, shift, sensitivities, real
+        self.guide = None
         grid, one = pattern.grid, jnp.ones_like(pattern.unit_weight)
         moved, pixels = jnp.zeros_like(pattern.fov) if shift is None else shift, math.prod(grid.size)
         frequencies, response = pattern.frequencies - moved[None], pattern.response / pixels
@@ -114,7 +117,12 @@ class Scanner(eqx.Module):
             self.pattern.pixel,
             self.off_lattice,
             off_diagonal,
+            None if self.guide is None else self.guide.edges(self.pattern),
         )
+
+    def guided(self, guide: Guide | None) -> "Scanner":
+        """With this guide's edges on offer to the prior."""
+        return eqx.tree_at(lambda old: old.guide, self, guide, is_leaf=lambda leaf: leaf is None)
 
     def placed(self, overhanging: Bool[Array, ""]) -> "Scanner":
         """With the border here or there. On a lattice that makes no difference."""

@@ -117,6 +117,10 @@ class Unrolled(ImageMethod, listed=False):
         start = None if self.start is None else self.start.as_stored()
         return replace(self, strength=abs(self.strength), start=start)  # pyright: ignore[reportArgumentType]
 
+    @property
+    def follows_guide(self) -> bool:
+        return self.start is not None and self.start.follows_guide
+
     def validity(self) -> Int[Array, ""]:
         own = flag(Status.BAD_METHOD, ~jnp.isfinite(self.strength))
         return own if self.start is None else own | self.start.validity()

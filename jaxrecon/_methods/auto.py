@@ -49,6 +49,10 @@ class Auto(SignalAuto, ImageMethod):
         prior, noise = choose(scan, stated, self.denoise)
         return EdgeAdaptive.of(prior, self.denoise), noise * size
 
+    @property
+    def follows_guide(self) -> bool:
+        return True
+
     def validity(self) -> Int[Array, ""]:
         noise = jnp.asarray(0 if self.noise is None else self.noise)
         return flag(Status.BAD_METHOD, ~(jnp.isfinite(noise) & (noise >= 0) & is_share(self.denoise)))

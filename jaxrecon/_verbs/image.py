@@ -23,7 +23,11 @@ from .._image.arguments import Gathered, ImageArguments, gather_image, image_cul
 from .._image.border import fitted_to_object
 from .._image.diagnosis import MESSAGES, pattern_doubts
 from .._image.grid import Grid
+from .._image.known import NOTHING, Known, as_edges, as_guide
+from .._image.matching import with_guide
 from .._image.method import ImageMethod, image_method
+from .._image.outlines.given import Outlines
+from .._image.outlines.sharp import sharp_picture
 from .._image.pattern import Pattern
 from .._image.result import Image, finished
 from .._image.scan import Scan
@@ -47,6 +51,8 @@ def reconstruct_image(
     weights: Numbers | None = None,
     sensitivities: Numbers | None = None,
     band: Numbers | None = None,
+    guide: Numbers | None = None,
+    edges: Outlines | Sequence[Numbers] | None = None,
     throw: bool = True,
 ) -> Image:
     """Recover an image or a volume f from samples[..., j] = ∫ f(x) exp(-2πi frequencies[j]·x) dx.
@@ -70,6 +76,12 @@ def reconstruct_image(
         band: the largest |frequency|: one number, or one for each axis. Give it if `frequencies` are an
             argument of `jit` or `vmap`, which hides them. Otherwise the working grid is then a guess, and
             `status` has `BEYOND_GRID` if they call for another.
+        guide: a sharper image of the same object, in any contrast, or a map of labels; on any grid over the
+            same box. Its edges are offered to the prior, beside the image's own. If it does not match the
+            samples it is left out, and `status` has `POOR_FIT`.
+        edges: in two dimensions, `Outlines`, or a list of (P, 2) points round smooth closed curves, which may
+            be nested but must not cross. Each region is then a smooth function cut to its curve, and `method`
+            gets only what those leave of the samples.
         throw: raise on an error in `status`, and warn on its other bits, unless under `jit` or `vmap`.
 
     >>> from jaxrecon import examples, sampling
@@ -79,18 +91,19 @@ def reconstruct_image(
     """
     method = image_method(Auto() if method is None else method)
     gathered = gather_image(frequencies, samples, shape, fov, weights, sensitivities, band)
-    image = image_of(gathered, method, bool(real))
+    known = Known(as_guide(guide, gathered, method), as_edges(edges, gathered))
+    image = image_of(gathered, method, bool(real), known)
     if throw:
         culprits = image_culprits(gathered.arguments, image.status, np.ndim(samples), gathered.grid)
         report(image.status, culprits, MESSAGES, "images")
     return image
 
 
-def image_of(gathered: Gathered, method: ImageMethod, real: bool) -> Image:
+def image_of(gathered: Gathered, method: ImageMethod, real: bool, known: Known = NOTHING) -> Image:
     """The same for checked arguments, with no report."""
     arguments, grid, on_lattice, channel_axis = gathered
     packed = Packed(for_tracing(method, jnp.result_type(arguments.fov)))
-    call = arguments, packed, grid, on_lattice, channel_axis, real
+    call = arguments, packed, known, grid, on_lattice, channel_axis, real
     pixels = math.prod(np.shape(arguments.samples)[:-1]) * math.prod(grid.size)
     work = math.inf if holds_network(method) else pixels * (1 if on_lattice else _OFF_LATTICE)
     image = soonest(_run, work, *call)(*call)
@@ -118,6 +131,7 @@ def soonest(program: QuickJit[_T], pixels: float, *like: Any) -> Callable[..., _
 def _run(
     arguments: ImageArguments,
     packed: Packed,
+    known: Known,
     grid: Grid,
     on_lattice: bool,
     channel_axis: bool,
@@ -135,7 +149,9 @@ def _run(
     def one(item: tuple[Array, Array]) -> Image:
         scanner, doubts = shared or set_up(item[1])
         scan = Scan(fitted_to_object(scanner, item[0]), item[0])
-        return finished(scan, method.picture(scan), doubts | method.validity(), channel_axis)
+        scan, mismatch = (scan, 0) if known.guide is None else with_guide(scan, jnp.asarray(known.guide))
+        picture = method.picture(scan) if known.edges is None else sharp_picture(scan, method, known.edges)
+        return finished(scan, picture, doubts | mismatch | method.validity(), channel_axis)
 
     width = WORKING_IMAGES * samples.shape[-2] * math.prod(grid.size)
     image = each(one, (samples, None if shared else weights), arguments.batch, width, holds_network(method))

@@ -21,7 +21,7 @@ def open_nifti(path: Path, voxels: Path, slice_axis: int | None, volume: bool) -
     """`path` holds the header. The slices are along `slice_axis`; by default the header names it."""
     with opened(path, voxels) as image:
         whole = (*map(int, image.shape), 1, 1)[: max(len(image.shape), 3)]
-        placed = all(_is_sound(form) for form in (image.affine, image.get_qform(coded=True)[0]))
+        placed = all(is_sound(form) for form in (image.affine, image.get_qform(coded=True)[0]))
         sides = np.linalg.norm(image.affine[:3, :3], axis=0)
         sides = np.where(np.isfinite(sides) & (sides > 0), sides, 1)
         could_be_volume = min(whole[:3]) >= _THINNEST
@@ -60,7 +60,7 @@ def open_nifti(path: Path, voxels: Path, slice_axis: int | None, volume: bool) -
     return Scan(batch, 1, fov, fov, shape, read, real, notes, _layout=layout, warnings=doubts, _pixels=array)
 
 
-def _is_sound(affine: Float[np.ndarray, "4 4"] | None) -> bool:
+def is_sound(affine: Float[np.ndarray, "4 4"] | None) -> bool:
     return affine is None or bool(np.isfinite(affine).all() and np.linalg.matrix_rank(affine[:3, :3]) == 3)
 
 

@@ -103,6 +103,19 @@ def open_scan(
         yield scan
 
 
+def holds_images(path: Path, frequencies: str) -> bool:
+    """Whether a file is for `open_scan`, and not for `open_samples`. `frequencies` names an array."""
+    if nifti_files(path) or _bart.is_bart(path):
+        return True
+    with open_archive(path, single=True) as archive:
+        if archive is None:
+            return False
+        if frequencies in archive:
+            return sum(count > 1 for count in archive[frequencies].shape) > 1
+        raw = any(name.endswith(("xml", "ismrmrd_header")) for name in archive.names)
+        return raw or len(archive.names) == 1
+
+
 def read_scan(path: PathLike, **options: Any) -> Scan:
     """Read all of a file's images into memory. The options are those of `open_scan`.
 

@@ -16,6 +16,7 @@ class System(eqx.Module):
     pixel: Float[Array, " d"]  # its sides, in cells
     off_lattice: Float[Array, ""]  # from 0 for frequencies on a lattice, to 1 for those that are far from one
     off_diagonal: Float[Array, ""]  # see `OffLattice`
+    guide: Float[Array, "d 1 *size"] | None = None  # its gradient, as if each edge had a height of 1
 
     def normal(self, images: Images) -> Images:
         """The matrix times these images."""

@@ -2,6 +2,9 @@
 
 The penalty at a pixel is (∇f - s)ᴴ W (∇f - s). W is a falling function of the structure tensor T, the local
 mean of (∇f - s)(∇f - s)ᴴ over all channels. So it smooths along an edge, and leaves the jump across it free.
+
+A guide's edges count in T as those of one more channel. And s gains the guide's gradient, times the height
+that the image's own jump has there. So an edge takes the guide's place and profile, but never its contrast.
 """
 
 import jax.numpy as jnp
@@ -20,6 +23,9 @@ _LEAST_CALM = 1e-3  # where a whole neighbourhood is less calm than this, the sl
 _FIRST_CONTRAST = 0.25  # at which the first round sees almost no edges, and so none that ringing made up
 # Off a lattice the border is barely determined. What a weak prior let grow there would later pass for edges.
 _FIRST_STRENGTH = 0.4
+_OFFERED = 0.3  # of the rms: the jump that a guide's edge counts as. A higher one lets more noise through
+_GUIDE_REACH = 0.4  # cells, within which a jump has one height. Edges that are further apart do not mix
+_LEAST_GUIDE = 0.1  # its squared gradient, below which it is not followed. An edge has about 5
 
 
 class EdgePrior(Prior):
@@ -45,8 +51,20 @@ class EdgePrior(Prior):
 
         pixel, field = system.pixel, gradient(images, system.pixel)
         slope = local_slope(field, memory, self.tolerance * contrast, self.reach, pixel)
-        weights = structure(field - slope).spread(self.blur, pixel).inverse_power(contrast**2, self.exponent)
-        return GradientPenalty(weights.scaled(strength), pixel, slope), slope
+        expected, change = slope, field - slope
+        if system.guide is not None:
+            expected = slope + _along_guide(change, system.guide, pixel)
+            change = jnp.concatenate([field - expected, _OFFERED * system.guide.astype(field.dtype)], axis=1)
+        weights = structure(change).spread(self.blur, pixel).inverse_power(contrast**2, self.exponent)
+        return GradientPenalty(weights.scaled(strength), pixel, expected), slope
+
+
+def _along_guide(change: Field, guide: Field, pixel: Pixel) -> Field:
+    """The local multiple of the guide's gradient that is nearest to each channel's."""
+    match, norm = (
+        blurred(rescaled(field, guide).sum(axis=0), _GUIDE_REACH, pixel) for field in (change, guide)
+    )
+    return rescaled(rescaled(match, 1 / (norm + _LEAST_GUIDE))[None], guide)
 
 
 def local_slope(field: Field, old: Field | float, tolerance: Setting, reach: Setting, pixel: Pixel) -> Field:
