@@ -27,7 +27,9 @@ class Guided:
         edges = np.concatenate([blob.outline() for blob in self.scene.blobs])
         clear = abs(places[:, None] - edges).min(axis=1) + _SPOT * (self.scene.blobs[0](places) != 0)
         self.spot = Blob(
-            places[clear.argmax()], lambda angles: _SPOT + 0 * angles, lambda z: _CONTRAST + 0 * np.real(z)
+            complex(places[clear.argmax()]),
+            lambda angles: _SPOT + 0 * angles,
+            lambda z: _CONTRAST + 0 * np.real(z),
         )
 
     def guide(self, with_spot: bool = False, shift: float = 0.0) -> Float[np.ndarray, "size size"]:

@@ -156,10 +156,30 @@ def tubes(folder: Path) -> None:
     table("The tubes' areas", ["centre", "from the outlines", "from the whole scan", "ratio"], rows)
 
 
+def picture() -> None:
+    """Draw outlines.png, for the docs."""
+    from matplotlib.colors import LogNorm
+    from matplotlib.figure import Figure
+
+    scene, k = random_scene(_FIRST_SEED), PATTERNS["lattice"]
+    clean, truth = scene.samples(k), scene.pixels(_SIZE)
+    figure = Figure(figsize=(13, 3), dpi=85, layout="constrained")
+    first, *panels = figure.subplots(1, 5, subplot_kw={"xticks": [], "yticks": []})
+    first.imshow(truth, cmap="gray")
+    first.set_title("the scene")
+    for name, samples in {"clean": clean, "40 dB": examples.add_noise(clean, 40)}.items():
+        for kind, edges in {"without": None, "with outlines": find_outlines(k, samples)}.items():
+            values = reconstruct_image(k, samples, _SIZE, method=Auto(denoise=1), edges=edges).values
+            errors, panel = np.where(scene.uncrossed(_SIZE), abs(values - truth), np.nan), panels.pop(0)
+            panel.imshow(errors, cmap="magma", norm=LogNorm(1e-9, 0.1, clip=True))
+            panel.set_title(f"{name}, {kind}")
+    figure.colorbar(figure.axes[-1].images[0], label="error")
+    figure.savefig("outlines.png")
+
+
 if __name__ == "__main__":
-    made, measured = (
-        {f.__name__: f for f in some} for some in ((outlines, band, guide, harm), (scans, tubes))
-    )
+    made = {f.__name__: f for f in (outlines, band, guide, harm, picture)}
+    measured = {f.__name__: f for f in (scans, tubes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path)
     parser.add_argument("sections", nargs="*")

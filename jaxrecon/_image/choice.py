@@ -41,6 +41,8 @@ DENOISING = {
     "shaded regions": EdgePrior(10.0, 0.35, 1.02, 0.03, 2.2, 1.0),
     "no edges": EdgePrior(5.0, 0.5, 1.03, 0.02, 0.7, 10.0),
 }
+# For a trial of something else than the prior: sharp edges, and strong enough for a noisy scan.
+USUAL = EdgePrior(0.5, 0.05, 0.95, 0.08, 1.5, 2.0)
 _SPLIT = 0.3  # the noise that splitting adds to the fitted samples, over their own. It raises that by 4%
 # A weak prior sharpens the peaks of noise into specks, which pass for lesions. The smoothing times the
 # contrast that prevents it, over the noise; and over all fine detail, texture too, by the dimension. A peak

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -49,14 +50,14 @@ def as_guide(guide: Numbers | None, gathered: Gathered, method: ImageMethod) -> 
             f"{first_entry('guide', known, ~np.isfinite(known))}`guide` must be finite: fill it."
         )
     return (abs(pixels) if pixels.dtype.kind == "c" else pixels).astype(
-        np.result_type(gathered.arguments.fov.dtype)
+        jnp.result_type(gathered.arguments.fov)
     )
 
 
 def as_edges(edges: Any, gathered: Gathered) -> GivenEdges | None:
     """None if there are no curves."""
-    arguments: Any = gathered.arguments
-    if edges is None or not (points := as_curves("edges", edges, arguments.fov)):
+    fov: Any = gathered.arguments.fov
+    if edges is None or not (points := as_curves("edges", edges, fov[:2])):
         return None
     check_scan("`edges`", gathered)
     check_curves("edges", points)

@@ -6,19 +6,15 @@ from jaxtyping import Array, Float, Int
 
 from .._base.numerics import safe_divide, safe_sqrt
 from .._base.status import Status, flag
-from .choice import outer_trial
+from .choice import USUAL, outer_trial
 from .guide import Guide
 from .pattern import RIM
 from .priors.differences import Field, Pixel, blurred, gradient
-from .priors.edges import EdgePrior
 from .priors.tensor import structure
 from .scan import Scan
 
-_TRIAL = EdgePrior(0.5, 0.05, 0.95, 0.08, 1.5, 2.0)  # sharp edges, and strong enough for a noisy scan
 _WORSE = 1.05  # times the error without the guide. Noise alone changes it by less
-_IN_PLACE = (
-    0.9  # of the best overlap at any shift. A whole cell off leaves 0.6 of a phantom's, and 0.85 of a head's
-)
+_IN_PLACE = 0.9  # of the best overlap at any shift. A cell off leaves 0.6 for a phantom, 0.85 for a head
 _WIDTH = 0.5  # cells: the σ to which the edges are blurred
 
 
@@ -34,7 +30,7 @@ def with_guide(scan: Scan, pixels: Float[Array, "*own_size"]) -> tuple[Scan, Int
         jnp.arange(2, dtype=pixels.dtype),
     )
     images, errors = jax.lax.map(
-        lambda trust: outer_trial(varying, inner.guided(Guide(fixed, trust)), _TRIAL), trusts
+        lambda trust: outer_trial(varying, inner.guided(Guide(fixed, trust)), USUAL), trusts
     )
     pixel = scan.pattern.pixel
     overlaps = _overlaps(gradient(images[0], pixel), Guide(fixed, trusts[1]).edges(scan.pattern), pixel)

@@ -23,7 +23,8 @@ def training_set(
         shape = targets.shape[-dimensions:] if shape is None else shape
     if simulated:
         first = np.atleast_2d(np.asarray(samples(jnp.asarray(k), jnp.asarray(0), key)))
-        samples = np.broadcast_to(first, (*np.shape(targets)[:1], *first.shape))
+        assert targets is not None  # `tune_image` has refused a simulation without them
+        samples = np.broadcast_to(first, (len(targets), *first.shape))
     y = _as_batch(samples)
     own_maps = _own_maps(maps, len(y), dimensions)
     gathered = gather_image(k, y, shape, fov, weights, maps if own_maps is None else own_maps[0], band)

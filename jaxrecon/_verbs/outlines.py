@@ -25,7 +25,6 @@ from .._image.outlines.curves import Curve, Points, area, centroid, harmonics_of
 from .._image.outlines.given import POINTS, Outlines, as_curves, check_curves
 from .._image.outlines.search import Search, Soft
 from .._image.outlines.segments import slopes_of
-from .._image.outlines.sharp import unexplained
 from .._image.pattern import RIM, Pattern
 from .._image.scan import Scan
 from .._image.scanner import Scanner
@@ -79,8 +78,8 @@ def find_outlines(
         if not status & Status.ERROR:
             guesses = None if guess is None else as_curves("guess", guess, arguments.fov)
             check_curves("guess", guesses or [], may_cross=True)
-            curves, own = _search(scan).curves(None if guesses is None else [*map(_as_curve, guesses)])
-            status |= own
+            curves, sound = _search(scan).curves(None if guesses is None else [*map(_as_curve, guesses)])
+            status |= 0 if sound else Status.EDGE_NOT_FOUND.value
     if throw:
         report(status, image_culprits(arguments, status, np.ndim(samples), grid), MESSAGES, "images")
 
@@ -143,4 +142,4 @@ def _soft(scan: Scan, method: EdgeAdaptive, explained: Samples, kept: Bool[Array
     rest = part.without(explained / part.size)
     images = part.size * rest.size * method.picture(rest).images
     missed = fine_detail(scan, scan.misfit(images) - explained, RIM)[0]
-    return Soft(slopes_of(images, scan.pattern.pixel), missed, unexplained(scan, explained))
+    return Soft(slopes_of(images, scan.pattern.pixel), missed)

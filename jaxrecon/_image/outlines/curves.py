@@ -17,6 +17,8 @@ Points = Complex[Either, " points"]
 _MOST_HARMONICS = 255
 _TAPS = 8  # points through which a polynomial goes, where they are unevenly spaced
 _CORNERS, _SIDES = 512, 256  # of the polygons that stand in for a curve: to measure it, and to compare it
+_CLEARLY = 1.5  # times the power of an error, which noise does not reach along half of a curve
+_UNSEEN = 1e-3  # of the largest one, below which an error is of no account
 _REPEATED = 1e-3  # of a usual step, within which the last point is the first one again
 _OPEN = 3.0  # times the longest other step, beyond which the last point does not lead back to the first
 
@@ -69,6 +71,11 @@ def along(picture: Any, curve: Curve) -> Any:
             for x, n in zip((z.real, z.imag), picture.shape, strict=True)
         )
     ].mean()
+
+
+def is_astray(curve: Curve, sharp: Any, soft: Any) -> Bool[Either, ""]:
+    """Given the local power of the errors in unseen samples, with the curves and without them."""
+    return along(sharp > _CLEARLY * soft + _UNSEEN * soft.max(), curve) > 0.5
 
 
 def through(points: Points) -> Curve:

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Bool, Float, Inexact
 
 from ..._base import linalg
 from ..operators.base import Samples
@@ -56,6 +56,10 @@ class Data(NamedTuple):
                 *(xp.tile(a, 2) for a in (trust, radii)),
             )
         return cls(samples, trust, radii / radii.max())
+
+    def within(self, kept: Bool[Either, " n"]) -> "Data":
+        """With only these of the frequencies."""
+        return self._replace(trust=self.trust * namespace(kept).tile(kept, len(self.trust) // len(kept)))
 
     def as_scanned(self, table: Inexact[Either, "rows images"], like: Samples) -> Samples:
         """The way back."""

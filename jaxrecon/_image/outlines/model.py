@@ -142,7 +142,7 @@ class Model:
         """By how much the log likelihood would fall without each curve's region."""
         found, gains = self.fit, []
         for own in spans(self.degrees)[1:]:
-            triangle = np.linalg.qr(found.root[own].conj().T, mode="r")
+            triangle = np.asarray(np.linalg.qr(found.root[own].conj().T, mode="r"))
             gains.append(power(np.linalg.solve(triangle.conj().T, found.coefficients[own])).sum())
         return np.array(gains) * self.problem.data.parts / 2
 
@@ -196,14 +196,18 @@ def _normal_equations(model: Model) -> tuple[Float[np.ndarray, "u u"], Float[np.
     matrix = downhill = 0
     for image, residual in enumerate((scale * found.residual).T):
         jacobian = scale * np.hstack([jacobians[image] for jacobians in each])
-        absorbed = adjoint(found.root, adjoint(model.columns, scale * jacobian))
-        matrix += _real_gram(jacobian) - _real_gram(absorbed)
+        absorbed = found.root @ adjoint(found.root, adjoint(model.columns, scale * jacobian))
+        # As a sum of squares, which rounding cannot make negative, and not as a difference of two.
+        left = np.vstack(
+            [jacobian - scale * (model.columns @ absorbed), np.sqrt(found.ridge)[:, None] * absorbed]
+        )
+        matrix += _real_gram(left)
         downhill += (residual.conj() @ jacobian).real
     return model.problem.data.parts * np.asarray(matrix), model.problem.data.parts * np.asarray(downhill)
 
 
 def _real_gram(table: np.ndarray) -> np.ndarray:
-    parts = np.vstack([table.real, table.imag]) if np.iscomplexobj(table) else table
+    parts = np.vstack([np.real(table), np.imag(table)]) if np.iscomplexobj(table) else table
     return parts.T @ parts
 
 

@@ -12,11 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._base.status import Status
 from ..operators.base import Samples
 from ..pattern import RIM
 from ..scan import Scan
-from .curves import Curve, along, area, crossings, trace
+from .curves import Curve, along, area, crossings, is_astray, trace
 from .fit import Data
 from .given import MOST_CURVES
 from .model import Model, Part, Problem
@@ -39,7 +38,11 @@ class Soft(NamedTuple):
 
     slopes: Picture  # the size of its gradient, less that of its shading
     missed: Picture  # the local power of its misfit in the outer fifth of the band
-    unexplained: Picture  # above 0 where the curves leave much of an edge
+
+
+class _Found(NamedTuple):
+    curves: list[Curve]
+    astray: list[bool]  # it serves the others, but is itself clearly worse than the soft image
 
 
 class Search:
@@ -51,20 +54,16 @@ class Search:
         self._x = [pattern.grid.centres(axis) for axis in range(2)]
         self._all, self._inner = np.ones(len(pattern.frequencies), bool), np.asarray(pattern.depth <= RIM)
 
-    def curves(self, guesses: list[Curve] | None) -> tuple[list[Curve], int]:
-        """The largest first, or one for each guess; and the status."""
+    def curves(self, guesses: list[Curve] | None) -> tuple[list[Curve], bool]:
+        """The largest first, or one for each guess; and whether each lies on an edge."""
+        found, astray = self._found([smoothed(trace(guess), self._problem.cell) for guess in guesses or []])
         if guesses is None:
-            return sorted(self._found([]), key=area, reverse=True), 0
-        found = (
-            self._found([smoothed(trace(guess), self._problem.cell) for guess in guesses]) if guesses else []
-        )
+            return sorted(found, key=area, reverse=True), not any(astray)
         matches = self._matches(guesses, found, _NEAR)
-        curves = [
-            found[matches[number]] if number in matches else guess for number, guess in enumerate(guesses)
-        ]
-        return curves, Status.EDGE_NOT_FOUND.value * (len(matches) < len(guesses))
+        curves = [found[matches[i]] if i in matches else guess for i, guess in enumerate(guesses)]
+        return curves, sum(not astray[match] for match in matches.values()) == len(guesses)
 
-    def _found(self, guesses: list[Curve]) -> list[Curve]:
+    def _found(self, guesses: list[Curve]) -> _Found:
         problem, tried, model = self._problem, [], None
         for _ in range(_PASSES):
             slopes = self._soft(self._explained(model), self._all).slopes
@@ -89,33 +88,32 @@ class Search:
             tried += offers
             if len(model.curves) <= len(old):
                 break
-        return [] if model is None else self._borne_out(model)
+        return _Found([], []) if model is None else self._borne_out(model)
 
-    def _borne_out(self, model: Model) -> list[Curve]:
+    def _borne_out(self, model: Model) -> _Found:
         """The curves with which the outer fifth of the band is best predicted from the rest of it.
 
         An edge that is blurred, or only roughly a curve, pays for itself too. But it predicts less well than
         the soft image does. The set is tried without such curves, until none is left.
         """
         soft = self._soft(self._explained(None), self._inner).missed
-        best, least = [], soft.sum()
+        best, least = _Found([], []), soft.sum()
         while model.curves:
             sharp = self._soft(self._explained(self._blind(model)), self._inner).missed
-            unexplained = self._soft(self._explained(model), self._all).unexplained
-            fitting = np.array([along(unexplained, curve) <= 0 for curve in model.curves])
-            ahead = np.array([along(sharp < soft, curve) > 0.5 for curve in model.curves])
-            if fitting.all() and sharp.sum() < least:
-                best, least = model.curves, sharp.sum()
-            if (fitting & ahead).all():
+            if sharp.sum() < least:
+                best, least = (
+                    _Found(model.curves, [is_astray(z, sharp, soft) for z in model.curves]),
+                    sharp.sum(),
+                )
+            if (ahead := np.array([along(sharp < soft, curve) > 0.5 for curve in model.curves])).all():
                 break
-            model = _settled(model.keeping(fitting & ahead))
+            model = _settled(model.keeping(ahead))
         return best
 
     def _blind(self, model: Model) -> Model:
         """Fitted again, without the outer fifth."""
-        data = self._problem.data
-        inner = data._replace(trust=data.trust * np.resize(self._inner, len(data.trust)))
-        model = Model(dataclasses.replace(self._problem, data=inner), model.parts, model.remainder)
+        inner = dataclasses.replace(self._problem, data=self._problem.data.within(self._inner))
+        model = Model(inner, model.parts, model.remainder)
         for _ in range(_REFITS):
             model = model.stepped()[0]
         return model

@@ -14,10 +14,8 @@ from .curves import Curve, Either, area, evened, harmonics_of, is_outside, trace
 Picture = Float[Either, "n0 n1"]
 """At the centres of pixels that fill the unit square."""
 
-_SHADING, _REACH = (
-    0.2,
-    1.0,
-)  # the change per cell, over the rms, that is no edge; the cells to take a mean over
+_SHADING = 0.2  # the change per cell, over the rms, that is no edge
+_REACH = 1.0  # cells: the σ of the means that give shading and winding
 _DEPTH = 0.04  # of the steepest slope, by which a basin must lie below its rim
 _ABOVE_USUAL = 2.0  # the same over the median slope, which is that of noise and shading
 _MOSTLY = 0.25  # the share of a curve along which its edge may be fainter than that

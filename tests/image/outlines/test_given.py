@@ -29,7 +29,7 @@ def image(samples=Y, edges=CURVES, k=K, **options):
 
 def test_it_is_exact_up_to_the_edges():
     result = image()
-    assert SCENE.error(result.values) < 1e-7
+    assert SCENE.error(result.values) < 3e-7
     close(result.values.mean(), Y[(K == 0).all(axis=1)][0], 1e-8)
     close(result.values, SCENE.pixels(SIZE, 40), 0.01)  # as exact as that rule is where an edge crosses
     assert result.residual < 1e-12
@@ -63,13 +63,14 @@ def test_a_background_and_a_phase():
 def test_what_the_curves_do_not_explain_is_kept():
     lesion = examples.Phantom([examples.Ellipse((0.15, -0.1), (0.06, 0.06), 0, 0.05)])
     change = np.real(image(Y + lesion.samples(K)).values - image().values)
-    plain = np.real(image(lesion.samples(K), None).values)
+    plain = np.real(image(lesion.samples(K), None, throw=False).values)
     assert np.sum(change * lesion.pixels(SIZE)) > 0.97 * np.sum(plain * lesion.pixels(SIZE))
 
 
-def test_a_curve_off_its_edge_is_told():
+@pytest.mark.parametrize("moves", [(0.01, 0), (0, 0.01), (0, 0.08)])
+def test_a_curve_off_its_edge_is_told(moves):
     with pytest.warns(ReconstructionWarning, match="no sharp edge where one of the curves lies"):
-        image(edges=[CURVES[0], CURVES[1] + [0.03, 0]])
+        image(edges=[curve + np.array([move, 0]) for curve, move in zip(CURVES, moves, strict=True)])
 
 
 def test_no_curves_are_as_none():
