@@ -132,6 +132,7 @@ def scans(folder: Path) -> None:
 
 def tubes(folder: Path) -> None:
     """Areas from |k| < 24, beside those at half height in the plain image of the whole scan."""
+    from scipy import ndimage
     from skimage import measure
 
     scan = np.load(folder / "tubes.npz")
@@ -143,13 +144,9 @@ def tubes(folder: Path) -> None:
     )
     magnitude, rows = np.asarray(whole.magnitude), []
     for curve, area, centre in zip(found.curves, found.areas, found.centres, strict=True):
-        within = measure.grid_points_in_poly(
-            magnitude.shape, (centre + 0.9 * (curve - centre)) * size + size // 2
-        )
-        around = measure.grid_points_in_poly(
-            magnitude.shape, (centre + 1.15 * (curve - centre)) * size + size // 2
-        )
-        bright = (around & (magnitude > np.median(magnitude[within]) / 2)).mean()
+        within = measure.grid_points_in_poly(magnitude.shape, curve * size + size // 2)
+        parts = np.asarray(measure.label(magnitude > np.median(magnitude[within]) / 2))
+        bright = np.mean(ndimage.binary_fill_holes(parts == np.bincount(parts[within])[1:].argmax() + 1))
         rows.append(
             [f"({centre[0]:.3f}, {centre[1]:.3f})", f"{area:.5f}", f"{bright:.5f}", f"{area / bright:.3f}"]
         )

@@ -12,7 +12,7 @@ from .._base.tracing import concrete
 from .arguments import Gathered
 from .grid import Basis, Grid
 from .method import ImageMethod
-from .outlines.given import GivenEdges, as_curves, check_curves
+from .outlines.given import GivenEdges, Outlines, as_curves, check_curves
 
 _LEAST_PIXELS = 4  # of a guide, along each axis
 MOST_CYCLES = 64  # per field of view, for outlines
@@ -61,7 +61,7 @@ def as_edges(edges: Any, gathered: Gathered) -> GivenEdges | None:
         return None
     check_scan("`edges`", gathered)
     check_curves("edges", points)
-    return GivenEdges.of(points, gathered.grid)
+    return GivenEdges.of(points, isinstance(edges, Outlines), gathered.grid)
 
 
 def check_scan(what: str, gathered: Gathered) -> None:

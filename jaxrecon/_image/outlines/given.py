@@ -64,13 +64,14 @@ class GivenEdges(NamedTuple):
 
     curves: Complex[ArrayLike, "curves harmonics"]
     bad: Bool[ArrayLike, ""]  # they were traced, and are not what `check_curves` asks for
+    found: Bool[ArrayLike, ""]  # by `find_outlines`, which has moved them as near to the edges as they go
     sizes: Sizes
 
     @classmethod
-    def of(cls, points: list[Points], grid: Grid) -> "GivenEdges":
+    def of(cls, points: list[Points], found: bool, grid: Grid) -> "GivenEdges":
         """The curves through these points."""
         curves, bad = (jax.jit(pinned(_joined)) if traced(points) else _joined)(points)
-        return cls(curves, bad, Sizes.of(curves, grid))
+        return cls(curves, bad, np.bool_(found), Sizes.of(curves, grid))
 
 
 def _joined(points: list[Points]) -> tuple[Any, Any]:

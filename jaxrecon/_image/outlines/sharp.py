@@ -45,7 +45,8 @@ def sharp_picture(scan: Scan, method: ImageMethod, edges: GivenEdges) -> Picture
     sharp = _sharp_part(scan, curves, edges.sizes)
     rest = scan.without(sharp.samples)
     soft, seen = method.picture(rest), 1 if scan.scanner.blind is None else 1 - scan.scanner.blind
-    astray = _any_astray(*jax.lax.stop_gradient((scan, sharp.blind, curves))) | sharp.strained
+    astray = _any_astray(*jax.lax.stop_gradient((scan, sharp.blind, curves)))
+    astray |= sharp.strained & ~jnp.asarray(edges.found)
     return Picture(
         seen * sharp.images + rest.size * soft.images,
         chosen=soft.chosen,
