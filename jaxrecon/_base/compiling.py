@@ -4,6 +4,8 @@ import collections
 import contextlib
 import functools
 import gc
+import logging
+import os
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Generic, TypeVar
 
@@ -12,13 +14,13 @@ import numpy as np
 
 from .batching import one_by_one
 from .cores import one_blas_thread
-from .interpreter.program import Program, as_traced
 from .tracing import at_top_level, on_cpu, traced
 
 _T = TypeVar("_T")
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # the older of two code generators
 _DOUBLING_UP_TO = 2560  # entries, beyond which running costs more than compiling, and buckets are finer
 _FINE_STEPS = 8  # to each doubling
+_SWITCH = "JAXRECON_INTERPRET"  # in the environment
 PATIENCE = 1.0  # the work of one shape that is interpreted, which takes about a quarter as long as compiling
 
 
@@ -65,15 +67,19 @@ class QuickJit(Generic[_T]):
         leaves, structure = jax.tree.flatten(dynamic)
         shapes = structure, tuple(map(jax.typeof, leaves)), static
         self._shares[shapes] += share
-        return self if self._shares[shapes] > PATIENCE or _debugging() else self.interpreted
+        return self if self._shares[shapes] > PATIENCE else self.interpreted
 
     def interpreted(self, *arguments: Any) -> _T:
-        """By NumPy."""
+        """By NumPy, unless that is switched off or fails. It reads what a later JAX may rename."""
+        if os.environ.get(_SWITCH) == "0" or _debugging():
+            return self(*arguments)
         with _no_collection():
             program = self._plain.trace(*arguments)
-            inputs = map(as_traced, jax.tree.leaves(arguments[self._dynamic]), program.jaxpr.in_avals)
-            with one_blas_thread():
-                outputs = _translated(program.jaxpr)(*inputs)
+            try:
+                outputs = _interpret(program, jax.tree.leaves(arguments[self._dynamic]))
+            except Exception:
+                logging.getLogger("jaxrecon").info("Cannot interpret, so compiling.", exc_info=True)
+                return self(*arguments)
         return jax.device_put(jax.tree.unflatten(jax.tree.structure(program.out_info), outputs))
 
     def _parted(self, arguments: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
@@ -86,7 +92,11 @@ def quick_jit(*static: str, hasty: bool = True) -> Callable[[Callable[..., _T]],
     return lambda function: QuickJit(function, static, hasty)
 
 
-_translated = functools.lru_cache(maxsize=16)(Program)
+def _interpret(program: Any, leaves: list[Any]) -> list[Any]:
+    from .interpreter.program import as_traced, translated  # here, where a failure is caught
+
+    with one_blas_thread():
+        return translated(program.jaxpr)(*map(as_traced, leaves, program.jaxpr.in_avals))
 
 
 @contextlib.contextmanager

@@ -197,7 +197,9 @@ def edges(
     path: Annotated[Path, Argument(metavar="IN", help="A file of signals, or a 2D scan as for `image`.")],
     domain: Domain = (0.0, 1.0),
     real: Real = False,
-    guess: Annotated[str | None, Option(metavar="0.3,0.7", help="Rough edges, to refine.")] = None,
+    guess: Annotated[
+        str | None, Option(metavar="0.3,0.7", help="Rough edges of a signal, to refine.")
+    ] = None,
     plot: Plot = None,
     joint: Joint = False,
     max_edges: MaxEdges = None,

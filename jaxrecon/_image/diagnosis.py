@@ -51,6 +51,7 @@ MESSAGES = {
     Status.EDGE_NOT_FOUND: (
         "The samples show no sharp edge where one of the curves lies, so the result may be wrong along it: "
         "check the curves' units and the order of their columns, or refine them with `find_outlines`."
+        " Curves are smooth, and have no corners."
     ),
     Status.POOR_FIT: (
         "The guide does not match the samples, and was left out: register it to the scan, and check its axes "
@@ -58,7 +59,7 @@ MESSAGES = {
     ),
     Status.UNEXPLAINED: (
         "The image leaves much of the samples unexplained, and not as noise would: check `fov`, `real`, "
-        "`sensitivities`, and the units of `frequencies`."
+        "`sensitivities`, and the units of `frequencies`. A network that is not yet trained does this too."
     ),
 }
 """What the bits that signals have too mean for an image."""

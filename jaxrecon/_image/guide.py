@@ -18,6 +18,7 @@ from .priors.differences import Scalars, blurred, gradient
 from .priors.tensor import structure
 
 _STANDS_OUT = 4.0  # times the usual step around it, from which a step counts half
+_BLEND = 0.1  # of each neighbour. More would blur the edge by more than its stairs are off
 _AROUND = 2.0  # cells: the σ of that mean
 
 
@@ -29,7 +30,7 @@ class Guide(NamedTuple):
 
     def edges(self, pattern: Pattern) -> Float[Array, "d 1 *size"]:
         """Its gradient on the working grid, as if all of its edges were of height 1."""
-        pixels = self.pixels - self.pixels.min()
+        pixels = _without_stairs(self.pixels - self.pixels.min())
         pixels, one = on_grid(safe_divide(pixels, pixels.max()), pattern.grid), jnp.ones_like(pattern.pixel)
         steps = structure(gradient(pixels, one)).trace
         rounding = epsilon(steps) ** 1.5
@@ -37,6 +38,15 @@ class Guide(NamedTuple):
         highest = _highest_around(steps)
         gain = highest / (highest + usual) / jnp.sqrt(2 * highest + usual)  # a step is shared by two pixels
         return self.trust * gain[None] * gradient(pixels, pattern.pixel)
+
+
+def _without_stairs(pixels: Float[Array, "*own_size"]) -> Float[Array, "*own_size"]:
+    """Labels have no partial volumes, so each is blended with its neighbours. They are whole and level."""
+    filled, level = pixels > 0, pixels == jnp.roll(pixels, 1, -1)
+    are_labels = (pixels == jnp.round(pixels)).all() & (2 * (filled & level).sum() > filled.sum())
+    for axis in range(pixels.ndim):
+        pixels += are_labels * _BLEND * (jnp.roll(pixels, 1, axis) + jnp.roll(pixels, -1, axis) - 2 * pixels)
+    return pixels
 
 
 def on_grid(pixels: Float[Array, "*own_size"], grid: Grid) -> Scalars:

@@ -1,6 +1,6 @@
 """The compiled part of tuning: where to start, and gradient descent from there."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -128,7 +128,24 @@ def descend(
         return (Runs(run.starts, offsets, optimizer_state), run.offsets), (each_step, loss)
 
     def of_run(run: Runs) -> tuple[Runs, Settings, Array]:
-        (run, last), (each_step, losses) = jax.lax.scan(step, (run, run.offsets), keys)
+        (run, last), (each_step, losses) = _scan(step, (run, run.offsets), keys)
         return run, each_step or tried(run, last), losses
 
-    return each(of_run, runs, (len(jax.tree.leaves(runs.starts)[0]),), problem.objective.width)
+    count = len(jax.tree.leaves(runs.starts)[0])
+    if count == 1:
+        return _with_axis(of_run(jax.tree.map(lambda leaf: leaf[0], runs)))
+    return each(of_run, runs, (count,), problem.objective.width)
+
+
+def _scan(
+    step: Callable[[Any, PRNGKeyArray], tuple[Any, Any]], state: Any, keys: PRNGKeyArray
+) -> tuple[Any, Any]:
+    """With no loop for one key. Even in a loop that runs once, a CPU is slow at a network's convolutions."""
+    if len(keys) > 1:
+        return jax.lax.scan(step, state, keys)
+    state, result = step(state, keys[0])
+    return state, _with_axis(result)
+
+
+def _with_axis(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[None], tree)

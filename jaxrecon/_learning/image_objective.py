@@ -18,7 +18,8 @@ from .._image.arguments import ImageArguments
 from .._image.border import fitted_to_object
 from .._image.diagnosis import pattern_doubts
 from .._image.grid import Grid
-from .._image.method import ImageMethod
+from .._image.method import ImageMethod, Picture
+from .._image.operators.base import Images
 from .._image.pattern import Pattern
 from .._image.result import pixels_of
 from .._image.scan import Scan
@@ -49,6 +50,16 @@ class Examples(NamedTuple):
     targets: Inexact[ArrayLike, "b ..."] | None
     weights: Float[ArrayLike, "b channels n"] | None
     sensitivities: Complex[ArrayLike, "b channels *size"] | None
+    start: Inexact[ArrayLike, "b channels *size"] | None = None  # an `Unrolled`'s, if that never changes
+
+
+class _Made(ImageMethod, listed=False):
+    """An image that is there already."""
+
+    images: Images
+
+    def picture(self, scan: Scan) -> Picture:
+        return Picture(self.images)
 
 
 class ImageObjective(eqx.Module):
@@ -100,8 +111,32 @@ class ImageObjective(eqx.Module):
 
     def _predictions(self, model: Model, examples: Examples) -> tuple[Array, Int[Array, " b"]]:
         """Each image's values or, without targets, its weighted errors in what was held out."""
+        method: Any = for_tracing(model.method, jnp.result_type(self.shared.fov))
+
+        def predict(scan: Scan, start: Images | None, key: PRNGKeyArray) -> Array:
+            if self.examples.targets is None:
+                return _held_out_errors(scan, method, key)
+            own = method if start is None else eqx.tree_at(lambda old: old.start, method, _Made(start))
+            return pixels_of(scan, own.picture(scan))[0]
+
+        values, status = self._of_scans(predict, self.frequencies(model), examples, holds_network(method))
+        return values, status | method.validity()
+
+    @eqx.filter_jit
+    @pinned
+    def with_starts(self, start: ImageMethod) -> "ImageObjective":
+        """With each image's start made once, for samples and a `start` that stay as they are."""
+        method, k = for_tracing(start, jnp.result_type(self.shared.fov)), jnp.asarray(self.shared.frequencies)
+        images, _ = self._of_scans(
+            lambda scan, *_: method.picture(scan).images, k, self.examples, holds_network(method)
+        )
+        return dataclasses.replace(self, examples=self.examples._replace(start=images))
+
+    def _of_scans(
+        self, function: Callable[..., Array], k: Float[Array, "n d"], examples: Examples, together: bool
+    ) -> tuple[Array, Int[Array, " b"]]:
+        """`function(scan, start, key)` of each image, and its status."""
         _, fov, weights, like, maps, shift = jax.tree.map(jnp.asarray, self.shared)
-        k, method = self.frequencies(model), for_tracing(model.method, fov.dtype)
 
         def set_up(example: Examples | None) -> tuple[Scanner, Int[Array, ""]]:
             own: Any = (None, None) if example is None else (example.weights, example.sensitivities)
@@ -120,12 +155,9 @@ class ImageObjective(eqx.Module):
                     self.simulation(k, example.number[0], for_noise).reshape(like.shape).astype(like.dtype)
                 )
             scan = Scan(fitted_to_object(scanner, samples), samples)
-            status = scan.status | doubts | method.validity()
-            if self.examples.targets is None:
-                return _held_out_errors(scan, method, for_split), status
-            return pixels_of(scan, method.picture(scan))[0], status
+            return function(scan, example.start, for_split), scan.status | doubts
 
-        return each(one, examples, np.shape(examples.number)[:1], self.width, holds_network(method))
+        return each(one, examples, np.shape(examples.number)[:1], self.width, together)
 
 
 def keys_of(key: PRNGKeyArray, count: int) -> Int[Array, "count 2"]:

@@ -103,6 +103,9 @@ def tune_image(
         bool(real),
         None if devices is None else tuple(devices),
     )
+    start = getattr(method, "start", None)
+    if start is not None and "start" not in free and targets is not None and not callable(samples):
+        objective = objective.with_starts(start)
     usual = _BATCH * (1 if devices is None else len(devices))
     batch_size = min(
         usual if batch_size is None else whole_number("batch_size", batch_size, 1), len(objective)

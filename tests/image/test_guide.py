@@ -1,6 +1,7 @@
 """`reconstruct_image(..., guide=...)`."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -8,6 +9,7 @@ from benchmarks import volume_problems
 from benchmarks.guides import Guided
 from benchmarks.scenes import Scene
 from jaxrecon import EdgeAdaptive, Frame, InputError, ReconstructionWarning, Status, reconstruct_image
+from jaxrecon._image.guide import _without_stairs
 
 from ..common import close, difference, rms
 
@@ -39,6 +41,12 @@ def test_labels_serve_whatever_their_numbers(unguided):
     masks = [Scene([blob]).pixels(128, 1) != 0 for blob in PROBLEM.scene.blobs]
     labels = np.tensordot([2000, 1, 17, 3, 60, 5][: len(masks)], masks, 1).astype(np.int16)
     assert PROBLEM.error(PROBLEM.image(labels, METHOD)) < 0.7 * PROBLEM.error(unguided)
+
+
+def test_the_stairs_of_labels_are_blended_but_a_grey_image_is_not():
+    step = np.repeat([0.0, 0, 0, 1, 1, 1], 6).reshape(6, 6)
+    close(_without_stairs(jnp.asarray(step))[:, 0], [0.1, 0, 0.1, 0.9, 1, 0.9], 1e-12)
+    close(_without_stairs(jnp.asarray(step / 2)), step / 2, 0)
 
 
 def test_what_the_guide_lacks_is_kept(guided):

@@ -110,3 +110,11 @@ def test_a_step_in_float32_loads_into_a_fresh_method(kind, tmp_path):
 def test_mistakes_are_named(changes, text):
     with pytest.raises(InputError, match=text):
         tune_image(**{"method": START, "frequencies": K, "samples": Y, "targets": TRUTH} | changes)
+
+
+@pytest.mark.slow
+def test_a_start_that_stays_is_made_once_and_gives_the_same_losses():
+    method = Unrolled(network(), 0.05, rounds=2, start=START)
+    tuned = tune_image(method, K, Y[:4], TRUTH[:4], free=["network"], steps=6, batch_size=2)
+    close(tuned.losses[[0, -1]], [error(each, slice(4)) ** 2 for each in (method, tuned.method)], 1e-9)
+    assert tuned.losses[-1] < tuned.losses[0]

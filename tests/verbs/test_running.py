@@ -31,3 +31,17 @@ def test_a_constant_batch_can_stand_inside_a_traced_function():
         return gain * jaxrecon.reconstruct(K, np.stack([Y, Y]), X).values
 
     assert jax.eval_shape(scaled, 1.0).shape == (2, len(X))
+
+
+@pytest.mark.parametrize("obstacle", ["a rename in JAX", "the switch"])
+def test_what_is_not_interpreted_is_compiled(obstacle, monkeypatch):
+    tried = []
+
+    def fail(equation):
+        tried.append(equation)
+        raise KeyError("dimension_numbers")
+
+    monkeypatch.setattr("jaxrecon._base.interpreter.program.rule_for", fail)
+    monkeypatch.setenv("JAXRECON_INTERPRET", "0" if obstacle == "the switch" else "1")
+    close(quick_jit()(lambda x: x @ x).interpreted(np.arange(4.0)), 14, 0)
+    assert len(tried) == (obstacle != "the switch")

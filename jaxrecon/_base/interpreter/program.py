@@ -98,6 +98,9 @@ class Program:
         return [output]
 
 
+translated = functools.lru_cache(maxsize=16)(Program)
+
+
 def as_traced(value: Any, aval: Any) -> Any:
     """A value in NumPy, of the type that it was traced with."""
     return np.asarray(value, aval.dtype)[()]

@@ -88,8 +88,13 @@ def as_curves(name: str, curves: Any, fov: Any) -> list[Points]:
     curves = curves.curves if isinstance(curves, Outlines) else curves
     remedy = f"give a list with an array (P, 2) for each curve, of at least {_LEAST_POINTS} points"
     if not isinstance(curves, list | tuple) and np.ndim(curves) != 3:
-        hint = ": put a single curve into a list" if np.ndim(curves) == 2 else f": {remedy}"
-        raise InputError(f"`{name}` is a {type(curves).__name__} of shape {np.shape(curves)}{hint}.")
+        if np.ndim(curves) == 2:
+            remedy = (
+                "put a single curve into a list"
+                if np.shape(curves)[1] == 2
+                else f"{remedy}. A mask is a `guide`"
+            )
+        raise InputError(f"`{name}` has shape {np.shape(curves)}: {remedy}.")
     if len(curves) > MOST_CURVES:
         raise InputError(f"`{name}` has {len(curves)} curves: give at most {MOST_CURVES}.")
     scaled = []

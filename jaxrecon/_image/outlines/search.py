@@ -28,8 +28,9 @@ _SETTLED = 0.9  # of the remainder's lowest level so far. Two steps that stay ab
 _STILL = 1e-4  # cells. So does a step that moves no curve further
 _FAINTEST = 1e-3  # of the image's rms per cell: a slope from which a curve is offered
 _PRICE = 15.0  # the log likelihood that a curve must gain: more than noise does, at the best of all places
-_PRICE_PER_NUMBER = 2.0  # and for each that is fitted, of which noise pays a half
+_PRICE_PER_NUMBER = 10.0  # and for each that is fitted. Noise pays a half, and a blob of texture about 5
 _SAME, _NEAR = 0.8, 0.3  # the share of their union that two regions have: if they are one, and for a guess
+_GAIN = 0.25  # of the soft image's squared error, that a curve must take away. Less may be chance
 _REFITS = 2  # steps, after which the curves have forgotten the samples that are held out
 
 
@@ -94,18 +95,19 @@ class Search:
         """The curves with which the outer fifth of the band is best predicted from the rest of it.
 
         An edge that is blurred, or only roughly a curve, pays for itself too. But it predicts less well than
-        the soft image does. The set is tried without such curves, until none is left.
+        the soft image does. The set is tried without such curves, until none is left. A few of them may stay,
+        if the others fit far worse without them.
         """
         soft = self._soft(self._explained(None), self._inner).missed
+        mark = soft - _GAIN * np.maximum(soft - np.median(soft), 0)  # the median is the noise's
         best, least = _Found([], []), soft.sum()
         while model.curves:
             sharp = self._soft(self._explained(self._blind(model)), self._inner).missed
-            if sharp.sum() < least:
-                best, least = (
-                    _Found(model.curves, [is_astray(z, sharp, soft) for z in model.curves]),
-                    sharp.sum(),
-                )
-            if (ahead := np.array([along(sharp < soft, curve) > 0.5 for curve in model.curves])).all():
+            ahead = np.array([along(sharp < mark, curve) > 0.5 for curve in model.curves])
+            if sharp.sum() < least and ahead.mean() >= 0.5:
+                best = _Found(model.curves, [is_astray(curve, sharp, soft) for curve in model.curves])
+                least = sharp.sum()
+            if ahead.all():
                 break
             model = _settled(model.keeping(ahead))
         return best

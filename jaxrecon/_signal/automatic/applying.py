@@ -39,7 +39,7 @@ def apply(method: Hybrid, model: Model, band: Band, signal: Signal, sizes: Repai
     def from_the_model() -> Result:
         basis = Basis(layout.pieces, degrees, _NOISY, features)
         coefficients = model.choice.coefficients[basis.piece, basis.degree] * basis.used
-        misfit = jnp.zeros_like(signal.samples).at[band.order].set(model.choice.residual[0])
+        misfit = jnp.zeros_like(signal.samples).at[band.order].add(model.choice.residual[0])
         return result(basis, band.sizes[0] * coefficients, band.sizes[0] * misfit)
 
     def polynomials_alone() -> Result:

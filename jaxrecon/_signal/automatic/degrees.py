@@ -143,6 +143,6 @@ def _choose(
         jnp.maximum(1 - weights * leverage(matrix, fit.root), _LEAST_FREEDOM),
         power(whole.root[:count]).sum(axis=1) @ mean_squares * (table.max() > 0),
         jnp.pad(fit.coefficients[0, count:], (0, len(pieces) - 1 - len(edges))),
-        coefficients.at[basis.piece, basis.degree].set((fit.coefficients[0] * fit.kept)[:count]),
+        coefficients.at[basis.piece, basis.degree].add((fit.coefficients[0] * fit.kept)[:count]),
         sound & (offer.slack == 0),
     )

@@ -186,7 +186,9 @@ def factor(
     def leading(size: int) -> tuple[Array, Array]:
         diagonal = jnp.diag(ridge).astype(weighted.dtype)
         q, r = qr(jnp.concatenate([weighted[:size], diagonal[:size, :size]], axis=1).T)
-        return jnp.pad(q[: len(weights)], [(0, 0), (0, len(used) - size)]), diagonal.at[:size, :size].set(r)
+        rest = (0, len(used) - size)
+        unused = jnp.diag(jnp.pad(ridge[size:], (size, 0)))
+        return jnp.pad(q[: len(weights)], [(0, 0), rest]), jnp.pad(r, rest) + unused
 
     return smallest_size(leading, used.sum(), len(used), (2, 4, 5, 6))
 

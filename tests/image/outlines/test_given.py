@@ -88,6 +88,7 @@ def test_no_curves_are_as_none():
         ([circle(0, 0.2).repeat(2, axis=0)], "twice in a row"),
         ([circle(0, 0.2).T], r"has shape \(2, 32\)"),
         (circle(0, 0.2), "put a single curve into a list"),
+        (np.eye(8), "A mask is a `guide`"),
         ([0.3, 0.7], "an array .P, 2. for each curve"),
         ([circle(0, r) for r in np.linspace(0.1, 0.4, 17)], "at most 16"),
     ],
