@@ -17,7 +17,7 @@ from .timing import table
 from .volume_problems import lattice
 
 PATTERNS = {"lattice": lattice(41, 41), "spokes": sampling.radial(20), "spiral": sampling.spiral(20)}
-_SIZE, _FIRST_SEED, _EACH = 82, 100, 4  # no constant has seen these seeds; scenes for each pattern
+_SIZE, _FIRST_SEED, _EACH = 82, 200, 4  # no constant has seen these seeds; scenes for each pattern
 
 
 def _error(scene: Scene, k: np.ndarray, samples: np.ndarray, edges: Any, denoise: float = 0.0) -> float:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from .._base.batching import each
+from .._base.batching import each, items_at_once
 from .._base.settings import holds_network
 from .._base.tracing import pinned
 from .._image.arguments import ImageArguments
@@ -87,6 +88,12 @@ class ImageObjective(eqx.Module):
         """The same for some of the images, with new draws."""
         some = jax.tree.map(lambda array: jnp.asarray(array)[index], self.examples)
         return dataclasses.replace(self, examples=some._replace(key=keys_of(key, len(index))))
+
+    def parts(self) -> list["ImageObjective"]:
+        """So few images each that a call takes them all at once, and a network runs in no loop."""
+        size = items_at_once(self.width)
+        rows = (operator.itemgetter(slice(start, start + size)) for start in range(0, len(self), size))
+        return [dataclasses.replace(self, examples=jax.tree.map(some, self.examples)) for some in rows]
 
     def frequencies(self, model: Model) -> Float[Array, "n d"]:
         """Within the band, and in the caller's units."""

@@ -1,6 +1,6 @@
 """The loop that `tune` and `tune_image` share: descend, and keep the best that was seen."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -35,9 +35,21 @@ class Tuned(eqx.Module):
 class Log:
     """The best settings so far."""
 
-    def __init__(self, objective: Any, model: Any, values: Settings, report: Callable[[np.ndarray], None]):
-        """`values` are those of `model`, whose status bits go to `report`."""
-        first, status = map(on_host, eqx.filter_jit(type(objective).__call__)(objective, model))
+    def __init__(
+        self,
+        objective: Any,
+        model: Any,
+        values: Settings,
+        report: Callable[[np.ndarray], None],
+        parts: Sequence[Any] | None = None,
+    ):
+        """`values` are those of `model`, whose status bits go to `report`.
+
+        The loss over all examples is the mean over the `parts` of the objective, if it has any.
+        """
+        self._parts, run = parts or [objective], eqx.filter_jit(type(objective).__call__)
+        losses, bits = zip(*(map(on_host, run(part, model)) for part in self._parts), strict=True)
+        first, status = self._mean(losses), np.bitwise_or.reduce(bits)
         report(status)
         if first.shape or not np.isfinite(first):
             raise InputError(f"`loss` gives {first} for the given method: it must return one finite number.")
@@ -51,9 +63,14 @@ class Log:
 
     def evaluate(self, values: Settings) -> float:
         """Their loss over all examples, which is recorded."""
-        loss = float(on_host(evaluate(self.problem, values)))
+        problems = (Problem(part, self.problem.model, self.problem.excused) for part in self._parts)
+        loss = float(self._mean([on_host(evaluate(problem, values)) for problem in problems]))
         self.record(values, loss)
         return loss
+
+    def _mean(self, losses: Sequence[np.ndarray]) -> np.ndarray:
+        counts = [len(part) for part in self._parts]
+        return np.asarray(np.average(losses, 0, np.divide(counts, sum(counts))), losses[0].dtype)
 
 
 def row(values: Settings, index: Any) -> Settings:

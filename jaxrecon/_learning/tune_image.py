@@ -13,6 +13,7 @@ import optax
 from .._base.arrays import Numbers, whole_number
 from .._base.errors import InputError
 from .._base.method import Method
+from .._base.settings import holds_network
 from .._base.status import report
 from .._base.tracing import traced
 from .._image.arguments import as_points, image_culprits
@@ -117,7 +118,13 @@ def tune_image(
 
     model = Model(method, np.asarray(shared.frequencies) * sides)
     offsets = {"method": first_offsets(method, free)} | first_offsets(model, [FREQUENCIES] * moves)
-    log = Log(objective, model, values_of(model, offsets), tell)
+    log = Log(
+        objective,
+        model,
+        values_of(model, offsets),
+        tell,
+        objective.parts() if holds_network(method) else None,
+    )
     losses = train(
         log,
         jax.tree.map(lambda value: np.asarray(value)[None], log.best),

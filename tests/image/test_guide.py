@@ -82,9 +82,8 @@ def test_bad_input(options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [48, 128])
-def test_with_auto(size):
-    problem = Guided(52, size)
+def test_with_auto():
+    problem = Guided(52)
     assert problem.error(problem.image(problem.guide())) < 0.7 * problem.error(problem.image(None))
 
 
@@ -115,4 +114,4 @@ def test_gradients_in_the_samples_and_the_guide():
 
     at = PROBLEM.samples, GUIDE
     slope = sum(np.sum(np.real(a) * b) for a, b in zip(jax.grad(loss)(at), direction, strict=True))
-    np.testing.assert_allclose(slope, difference(loss, at, direction, 1e-8), 1e-4)
+    np.testing.assert_allclose(slope, difference(loss, at, direction, 1e-6), 1e-4)

@@ -31,7 +31,7 @@ _FIRST_RATE = 1.0
 _KNEES, _SLOPES = 2.0 ** np.arange(-4, 4.1, 0.5), (3.0, 6.0, 12.0)  # knees in units of the highest frequency
 _PROBES = 64  # random signs, which estimate how far the fit follows each sample. Any fixed draw serves
 _STEPS = 4  # of a scale, to each doubling. The choice then stands still, as its derivative says
-_ROUNDINGS = 100  # of a column's own power, below which Cholesky's factor cannot tell it from the others
+_ROUNDINGS = 10  # of a column's own power, below which Cholesky's factor cannot tell it from the others
 
 
 class Data(NamedTuple):
@@ -108,7 +108,9 @@ def fit(data: Data, columns: Inexact[Either, "rows columns"], laws: Laws, degree
     xp, weights = namespace(columns), data.trust / laws.remainder
     gram, unit = gram_of(xp.sqrt(weights)[:, None] * columns), float(np.finfo(weights.dtype).eps)
     own = xp.diagonal(gram).real
-    ridge = 1 / xp.maximum(laws.prior(degrees), unit**2) + _ROUNDINGS * unit * own
+    # Rounding asks for a ridge too. It has the prior's shape, or it would favour the weak, high degrees.
+    prior = xp.maximum(laws.prior(degrees), unit**2)
+    ridge = xp.maximum(1, _ROUNDINGS * unit * (own * prior).max()) / prior
     scale = 1 / xp.sqrt(own + ridge)
     root = scale[:, None] * inverse_root(scale[:, None] * (gram + xp.diag(ridge)) * scale[None])
     coefficients = root @ adjoint(root, adjoint(columns, weights[:, None] * data.samples))
@@ -162,7 +164,7 @@ def remainder_law(data: Data, columns: Any, found: Fit) -> Float[Either, " rows"
 
 def least_remainder(data: Data) -> float:
     """The variance that rounding leaves in any case."""
-    return _ROUNDINGS * float(np.finfo(data.trust.dtype).eps) ** 1.5 / len(data.trust)
+    return float(np.finfo(data.trust.dtype).eps) / len(data.trust)
 
 
 def region_laws(found: Fit, degrees: Sequence[int]) -> tuple[Variances, ...]:
