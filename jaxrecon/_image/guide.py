@@ -4,9 +4,9 @@ How high a jump is in the guide says nothing of its height in the image. So each
 stands out from the noise and the shading around it.
 """
 
-import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -30,8 +30,11 @@ class Guide(NamedTuple):
 
     def edges(self, pattern: Pattern) -> Float[Array, "d 1 *size"]:
         """Its gradient on the working grid, as if all of its edges were of height 1."""
-        pixels = _without_stairs(self.pixels - self.pixels.min())
-        pixels, one = on_grid(safe_divide(pixels, pixels.max()), pattern.grid), jnp.ones_like(pattern.pixel)
+        pixels = _without_stairs(self.pixels - jax.lax.stop_gradient(self.pixels.min()))
+        pixels, one = (
+            on_grid(safe_divide(pixels, jax.lax.stop_gradient(pixels.max())), pattern.grid),
+            jnp.ones_like(pattern.pixel),
+        )
         steps = structure(gradient(pixels, one)).trace
         rounding = epsilon(steps) ** 1.5
         usual = _STANDS_OUT**2 * jnp.exp(blurred(jnp.log(steps + rounding), _AROUND, pattern.pixel))
@@ -61,6 +64,8 @@ def on_grid(pixels: Float[Array, "*own_size"], grid: Grid) -> Scalars:
 
 
 def _highest_around(values: Scalars) -> Scalars:
+    """The derivative of `maximum` tests for equality, which fails if XLA works a value out twice."""
     for axis in range(1, values.ndim):
-        values = functools.reduce(jnp.maximum, (jnp.roll(values, by, axis) for by in (-1, 0, 1)))
+        for beside in [jnp.roll(values, by, axis) for by in (-1, 1)]:
+            values = jnp.where(beside > values, beside, values)
     return values
