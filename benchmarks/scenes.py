@@ -52,7 +52,7 @@ class Blob:
             np.outer(weights * (nodes + 1), abs(rays) ** 2).ravel() * np.pi / (2 * len(rays)) * self.shade(z)
         )
         places, waves = (np.real(z).copy(), np.imag(z).copy()), 2 * np.pi * np.array(k.T, float, order="C")
-        return finufft.nufft2d3(*places, masses + 0j, *waves, isign=-1, eps=1e-14, nthreads=1)
+        return finufft.nufft2d3(*places, masses + 0j, *waves, isign=-1, eps=1e-13, nthreads=1)
 
 
 @dataclasses.dataclass(frozen=True)
