@@ -146,7 +146,9 @@ def tubes(folder: Path) -> None:
     for curve, area, centre in zip(found.curves, found.areas, found.centres, strict=True):
         within = measure.grid_points_in_poly(magnitude.shape, curve * size + size // 2)
         parts = np.asarray(measure.label(magnitude > np.median(magnitude[within]) / 2))
-        bright = np.mean(ndimage.binary_fill_holes(parts == np.bincount(parts[within])[1:].argmax() + 1))
+        bright = np.asarray(
+            ndimage.binary_fill_holes(parts == np.bincount(parts[within])[1:].argmax() + 1)
+        ).mean()
         rows.append(
             [f"({centre[0]:.3f}, {centre[1]:.3f})", f"{area:.5f}", f"{bright:.5f}", f"{area / bright:.3f}"]
         )
