@@ -101,7 +101,7 @@ def network_after(method: Method, seen: Problem, unseen: Problem, steps: int) ->
 
 def main(steps: int = 2000) -> None:
     """Print the table."""
-    seen, unseen, rows = Problem(SEEN, 256), Problem(UNSEEN, 48), []
+    seen, unseen, rows = Problem(SEEN, 768), Problem(UNSEEN, 48), []
     options: dict[str, Any] = {"sensitivities": MAPS, "real": True, "batch_size": _BATCH}
     clock = time.perf_counter()
 

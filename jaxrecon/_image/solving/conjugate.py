@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.numerics import epsilon, rescaled, safe_divide
 from ..operators.base import Images
@@ -25,8 +25,10 @@ class Progress(NamedTuple):
     curvature: Float[Array, ""]  # along it
 
 
-def conjugate_gradients(propose: Proposal, right: Images, steps: int) -> Progress:
-    """So many steps from 0."""
+def conjugate_gradients(
+    propose: Proposal, right: Images, steps: int, needed: Int[Array, ""] | None = None
+) -> Progress:
+    """So many steps from 0, or as many of them as are `needed`."""
     converged = epsilon(right) ** 2 * right.size  # next to an image of rms 1
 
     def along(old: Progress, direction: Images, effect: Images) -> Progress:
@@ -46,8 +48,13 @@ def conjugate_gradients(propose: Proposal, right: Images, steps: int) -> Progres
         direction, effect = direction - rescaled(old.direction, shared), effect - rescaled(old.effect, shared)
         return along(old, direction, effect), None
 
+    def step_if(old: Progress, wanted: Bool[Array, ""]) -> tuple[Progress, None]:
+        return jax.lax.cond(wanted, step, lambda *same: same, old, None)
+
     zero = jnp.zeros_like(right)
     start = Progress(zero, right, zero, zero, zero.real.sum())
+    if needed is not None:
+        return jax.lax.scan(step_if, start, jnp.arange(steps) < needed)[0]
     if steps > _UNROLLED:
         return jax.lax.scan(step, start, length=steps)[0]
     return jax.lax.scan(step, along(start, *propose(right)), length=steps - 1, unroll=True)[0]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._base.loops import repeat
 from ..._base.numerics import epsilon, rescaled
@@ -14,6 +14,7 @@ from ..priors.base import Penalty, Prior
 from .conjugate import Progress, conjugate_gradients
 
 _STEPS = 10  # of conjugate gradients in a round. More would refine what the next penalty changes anyway
+_FIRST_STEPS = 2  # for an image of 0, whose weights are even: if AᴴwA is diagonal, all of the matrix is
 _OUTER_STEPS = 3  # instead, where AᴴwA is dear and close to its diagonal
 _INNER_STEPS = (
     2  # with that diagonal, before each of those. They take up the slowness that the penalty causes
@@ -43,12 +44,12 @@ def _round(
     system, prior, progress = given
     penalty, memory = prior.penalty(system, old.images, old.memory, progress[index])
     residual = old.shortfall - penalty.gradient(old.images)
-    reached = _descent(system, penalty, residual)
+    reached = _descent(system, penalty, residual, blank=(index == 0) & (system.guide is None))
     gained = residual - reached.residual - penalty(reached.solution)  # AᴴwA of the change, with no FFT
     return Estimate(old.images + reached.solution, memory, old.shortfall - gained)
 
 
-def _descent(system: System, penalty: Penalty, residual: Images) -> Progress:
+def _descent(system: System, penalty: Penalty, residual: Images, blank: Bool[Array, ""]) -> Progress:
     """Some steps towards the best image for this penalty. The preconditioner inverts the two diagonals."""
     operator, floor = system.operator, epsilon(system.pixel) ** 0.5
     # A mode that neither holds, such as the mean if frequency 0 is missing, would grow out of rounding.
@@ -70,8 +71,9 @@ def _descent(system: System, penalty: Penalty, residual: Images) -> Progress:
         return with_effect(conjugate_gradients(on_the_diagonal, residual, _INNER_STEPS).solution)
 
     def plainly() -> Progress:
-        propose = on_the_diagonal if operator.diagonality is Diagonality.EXACT else exactly
-        return conjugate_gradients(propose, residual, _STEPS)
+        if operator.diagonality is not Diagonality.EXACT:
+            return conjugate_gradients(exactly, residual, _STEPS)
+        return conjugate_gradients(on_the_diagonal, residual, _STEPS, jnp.where(blank, _FIRST_STEPS, _STEPS))
 
     def sparingly() -> Progress:
         return conjugate_gradients(nested, residual, _OUTER_STEPS)
