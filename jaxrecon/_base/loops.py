@@ -1,4 +1,8 @@
-"""A loop whose derivatives are exact, and take the same memory however long it is."""
+"""A loop whose derivatives are exact, and take the same memory however long it is.
+
+Equinox's checkpointed loop is private (`equinox.internal`) and has no forward mode, and `jax.checkpoint`
+inside a `scan` still keeps the state of every step.
+"""
 
 import functools
 from collections.abc import Callable

@@ -165,8 +165,7 @@ _MESSAGES = {
     ),
     Status.POOR_FIT: (
         "The samples do not look like a piecewise smooth signal plus noise, so ringing may remain: "
-        "check `domain`, `real` and `edges`, or sample higher frequencies. For an image: the `guide` "
-        "does not match the samples, and was left out."
+        "check `domain`, `real` and `edges`, or sample higher frequencies."
     ),
 }
 

@@ -24,7 +24,10 @@ def switch_on() -> None:
 
 
 def trim(cache: Path, most: int) -> None:
-    """Remove the compiled programs that were used longest ago, down to `most` bytes."""
+    """Remove the compiled programs that were used longest ago, down to `most` bytes.
+
+    JAX's own `jax_compilation_cache_max_size` needs `filelock`, and reads the whole folder at every write.
+    """
     entries = [(entry.stat(), entry) for entry in cache.glob("*-cache")]
     for state, entry in sorted(entries, key=lambda pair: -max(pair[0].st_atime, pair[0].st_mtime)):
         most -= state.st_size
