@@ -26,6 +26,14 @@ def pytest_configure():
     jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+@pytest.fixture(autouse=True)
+def _first_calls():
+    """Each test is interpreted or compiled as it would be in a process of its own."""
+    from jaxrecon._base.compiling import WORK_SO_FAR
+
+    WORK_SO_FAR.clear()
+
+
 @pytest.fixture(autouse=True, scope="session")
 def _cache(tmp_path_factory):
     import jax

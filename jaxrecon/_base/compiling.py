@@ -22,6 +22,7 @@ _DOUBLING_UP_TO = 2560  # entries, beyond which running costs more than compilin
 _FINE_STEPS = 8  # to each doubling
 _SWITCH = "JAXRECON_INTERPRET"  # in the environment
 PATIENCE = 1.0  # the work of one shape that is interpreted, which takes about a quarter as long as compiling
+WORK_SO_FAR: dict[Hashable, float] = collections.defaultdict(float)  # of each function and shape
 
 
 def bucket(count: int, least: int) -> int:
@@ -44,7 +45,6 @@ class QuickJit(Generic[_T]):
             jax.jit(function, static_argnames=static, compiler_options=_QUICK) if hasty else self._plain
         )
         self._dynamic = slice(-len(static) or None)  # the static ones come last
-        self._shares: dict[Hashable, float] = collections.defaultdict(float)
 
     def __call__(self, *arguments: Any) -> _T:
         """Compiled. Options can be given to the compiler only at the top level."""
@@ -65,9 +65,9 @@ class QuickJit(Generic[_T]):
         """
         dynamic, static = self._parted(like)
         leaves, structure = jax.tree.flatten(dynamic)
-        shapes = structure, tuple(map(jax.typeof, leaves)), static
-        self._shares[shapes] += share
-        return self if self._shares[shapes] > PATIENCE else self.interpreted
+        program = self, structure, tuple(map(jax.typeof, leaves)), static
+        WORK_SO_FAR[program] += share
+        return self if WORK_SO_FAR[program] > PATIENCE else self.interpreted
 
     def interpreted(self, *arguments: Any) -> _T:
         """By NumPy, unless that is switched off or fails. It reads what a later JAX may rename."""

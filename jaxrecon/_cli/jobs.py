@@ -14,7 +14,7 @@ from .._base.status import Status
 from .._learning.tune import tune as tune_method
 from .._methods.auto import Auto
 from .._methods.frame import Frame
-from .._signal.automatic.edges import Edges
+from .._signal.automatic.search.found import Edges
 from .._signal.methods.hybrid import Hybrid
 from .._verbs.batches import chunks
 from .._verbs.edges import find_edges

@@ -16,7 +16,7 @@ from .._base.status import Status
 from .._base.tracing import on_cpu
 from .._methods.auto import Auto
 from .._methods.frame import Frame
-from .._signal.automatic.edges import Edges
+from .._signal.automatic.search.found import Edges
 from .._signal.methods.base import FixedMethod, Result, signal_method
 from .._signal.problem.arguments import set_aside
 from .._signal.stages.features import UNUSED

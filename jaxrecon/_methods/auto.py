@@ -13,7 +13,7 @@ from .._image.edge_adaptive import EdgeAdaptive
 from .._image.method import ImageMethod, Picture
 from .._image.scan import Scan
 from .._signal.automatic.auto import SignalAuto
-from .._signal.automatic.edges import DEFAULT_EDGES, MAX_EDGES
+from .._signal.automatic.search.found import DEFAULT_EDGES, MAX_EDGES
 
 
 class Auto(SignalAuto, ImageMethod):

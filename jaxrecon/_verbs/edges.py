@@ -11,8 +11,8 @@ from .._base.cores import can_share
 from .._base.errors import InputError
 from .._base.status import Status, flag, report
 from .._base.tracing import pinned
-from .._signal.automatic.edges import DEFAULT_EDGES, MAX_EDGES, Edges, Found
-from .._signal.automatic.sizes import SearchSize
+from .._signal.automatic.search.found import DEFAULT_EDGES, MAX_EDGES, Edges, Found
+from .._signal.automatic.search.shapes import SearchSize
 from .._signal.problem.arguments import Arguments, culprits, gather
 from .._signal.problem.extent import Extent
 from .._signal.problem.padding import padded, worth_padding

@@ -1,4 +1,4 @@
-"""The automatic path as a whole, and the search that any other method needs when it is given no edges."""
+"""The automatic path as a whole: search, model and diagnosis. And the search alone, for a fixed method."""
 
 import dataclasses
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._base.method import Method
-from ..._base.numerics import power, safe_divide
+from ..._base.numerics import safe_divide
 from ..._base.settings import replace
 from ..methods.base import Result, Signal, SignalMethod
 from ..methods.hybrid import Hybrid
@@ -23,17 +23,18 @@ from ..stages.filter import ALPHA
 from ..stages.frame import FrameSize
 from ..stages.polynomial import PolynomialSize
 from ..stages.series import series_terms
-from .applying import apply
 from .band import Band
 from .diagnosis import diagnose
-from .edges import DEFAULT_EDGES, Found
-from .model import Model, fit_model
-from .remainder import rising_noise
-from .sizes import SearchSize
+from .model.remainder import rising_noise
+from .model.rounds import fit_model
+from .model.values import as_hybrid, evaluate
+from .search.found import DEFAULT_EDGES, Found
+from .search.shapes import SearchSize
+from .spectrum import Bins
 
 _DEGREE = 40  # enough for about ten cycles in a piece
 _EXACT_DEGREES = 8  # that a piece may get beyond the usual bound, if the samples are exact
-_MOST_POLISH = 1e-4  # cells. More is no error of the last digits, and would need a derivative
+_MOST_ENTRIES = 1 << 24  # of the polynomials' matrix, unless that leaves a piece under `_EXACT_DEGREES`
 
 
 @jax.tree_util.register_static
@@ -57,6 +58,7 @@ class SignalAuto(SignalMethod, listed=False):
         frame = FrameSize.of(extent, extent.reach, fits_all=True)
         columns = PolynomialSize.stable(extent, _DEGREE).columns + _EXACT_DEGREES * extent.pieces
         columns = min(columns, (_DEGREE + 1) * extent.pieces, extent.samples + extent.pieces)
+        columns = min(columns, max(_MOST_ENTRIES // extent.samples, _EXACT_DEGREES * extent.pieces))
         return _Sizes(
             SearchSize.of(extent), RepairedSizes(PolynomialSize(_DEGREE, columns), frame, terms, OFF)
         )
@@ -66,38 +68,28 @@ class SignalAuto(SignalMethod, listed=False):
         given = signal.layout(signal.edges).pieces.edges
         found = Found(signal.sampling, samples, given, sizes.search, self.max_edges)
         edges, features = found.edges(signal.domain), found.features(sharp_too=searching)
-        locations = edges.locations if searching else signal.edges
-        pieces = signal.layout(locations).pieces
+        locations, sampling = edges.locations if searching else signal.edges, found.sampling
 
         trust = _trust(found, signal.sampling)
-        band = Band(signal.sampling.adjusted(trust, found.sampling.carrier), samples)
+        band = Band(signal.sampling.adjusted(trust, sampling.carrier), samples)
         # Noise is stated and reported for a sample of the caller's weight 1, as a mean over the band.
-        to_band = safe_divide(jnp.sqrt(found.sampling.unit_weight) / found.sampling.length, band.sizes[0])
+        to_band = safe_divide(jnp.sqrt(sampling.unit_weight) / sampling.length, band.scales[0])
         to_band *= jax.lax.rsqrt(trust.mean() * (1 / trust).mean())
         stated = None if self.noise is None else (jnp.asarray(self.noise, to_band.dtype) * to_band) ** 2
-        model = fit_model(
-            band, found, pieces, Features.of(features, band.m), stated, sizes.method.polynomials
-        )
+        pieces, size = signal.layout(locations).pieces, sizes.method.polynomials
+        model = fit_model(band, found, pieces, Features.of(features, band.m), stated, size, movable=searching)
+        if searching:  # the shifts have no derivative: an edge keeps that of its node
+            locations = jnp.clip(locations + model.shifts * sampling.length, *signal.domain)
 
         good = band.as_given(~model.bad, signal.sampling)
-        method = _hybrid(model, band, features, found.sampling.carrier, trust * good)
-        if searching:
-            locations += (
-                _polish(model, edges.jumps[0] / found.sampling.wave(pieces.edges), band)
-                * found.sampling.length
-            )
-        result = apply(method, model, band, dataclasses.replace(signal, edges=locations), sizes.method)
-        status = (
-            self.validity()
-            | edges.status * searching
-            | diagnose(found, model, trust.min() < 1, sizes.search.places)
-        )
+        method = as_hybrid(model, band, features, sampling.carrier, trust * good)
+        result = evaluate(method, model, band, dataclasses.replace(signal, edges=locations), sizes.method)
+        status = diagnose(found, model, trust.min() < 1, sizes.search.grid) | edges.status * searching
+        noise = safe_divide(jnp.sqrt(model.remainder.top_level if stated is None else stated), to_band)
         return dataclasses.replace(
             result,
-            status=result.status | status,
-            noise=jax.lax.stop_gradient(
-                safe_divide(jnp.sqrt(model.remainder.level if stated is None else stated), to_band)
-            ),
+            status=result.status | self.validity() | status,
+            noise=jax.lax.stop_gradient(noise),
             weights=signal.sampling.given_weights * good,
         )
 
@@ -118,37 +110,9 @@ class SignalAuto(SignalMethod, listed=False):
 
 def _trust(found: Found, sampling: Sampling) -> Float[Array, " given"]:
     """The factors on the caller's weights that even out a noise that rises with frequency."""
-    band, state = jax.lax.stop_gradient((found.band, found.state))
-    rise = rising_noise(band, state.now.outcome.residual, state.now.outcome.freedom, state.copies)
+    band = jax.lax.stop_gradient(found.band)
+    rise = rising_noise(band, Bins(band), found.residual, found.dof, found.redundancy)
     return band.as_given(1 / rise, sampling)
-
-
-def _hybrid(
-    model: Model, band: Band, features: Float[Array, "f 3"], carrier: Array | None, trust: Array
-) -> Hybrid:
-    """The method that follows from the model, as yet with no filter."""
-    off = jnp.zeros(len(model.choice.degrees), band.m.dtype)
-    return Hybrid(
-        0.0,  # the remainder is good up to the edges
-        off,
-        off,
-        modes=model.modes(band).astype(int),
-        degree=model.choice.degrees,
-        ridge=jax.lax.stop_gradient(model.ridge(band)),
-        features=jnp.where(
-            model.choice.features[:, None], features, jnp.array([0, 0, UNUSED], features.dtype)
-        ),
-        shrinkage=model.shrinkage,
-        carrier=carrier,
-        trust=trust,
-    )
-
-
-def _polish(model: Model, jumps: Array, band: Band) -> Float[Array, " e"]:
-    """The last digits of the edges: a jump J that lies δ further on leaves a mass -Jδ."""
-    jumps = safe_divide(jumps, band.sizes[0])
-    shifts = -safe_divide((model.choice.masses * jumps.conj()).real, power(jumps))
-    return jax.lax.stop_gradient(jnp.where(abs(shifts) * band.m < _MOST_POLISH, shifts, 0))
 
 
 class AfterSearch(SignalMethod, listed=False):

@@ -1,23 +1,18 @@
-"""The samples as the automatic path sees them: in order of frequency, and scaled to a peak of 1."""
+"""The samples as the automatic path sees them: by frequency, around their carrier, with a peak of 1."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Shaped
 
-from ..._base.numerics import epsilon, power, quick_turn, rounded, safe_divide, turn
+from ..._base.numerics import epsilon, power, rounded, safe_divide, turn
 from ..._base.status import Status
-from ..._base.tracing import stored
 from ..problem.sampling import Sampling
+from .criterion import DECISIVE
 
-PER_CELL = 6  # places at which new nodes are looked for
-NEAR_LAGS = np.arange(-6, 6.1, 0.5)  # the cells around a node within which its misfit is gauged
-PAIR_LAGS = np.arange(1, 17) / PER_CELL  # and those between two jumps that show as one peak
-LAGS = np.concatenate([NEAR_LAGS, PAIR_LAGS])
-NEIGHBOURS = 4  # on each side of a sample, over which a wave's peak is compared with it
+ROUGH_NUFFT = 1e-3  # the tolerance of transforms that only look for peaks
 # The cycles per domain below which an expansion in 1/λ says nothing. A narrow band cannot spare so many.
-_LOWEST, _LOWEST_OF_FEW, _FEW_CYCLES = 1.4, 0.4, 10
+_LOWEST, _LOWEST_IF_NARROW, _NARROW = 1.4, 0.4, 10
 
 
 class Band(eqx.Module):
@@ -27,12 +22,9 @@ class Band(eqx.Module):
     weights: Float[Array, " n"]
     samples: Complex[Array, "channels n"]
     m: Float[Array, ""]
-    sizes: Float[Array, " channels"]  # what each channel was divided by
+    scales: Float[Array, " channels"]  # what each channel was divided by
     order: Int[Array, " n"]  # each sample's index in the `Sampling`
     origin: Int[Array, " n"]  # and among the caller's, which a mirror image shares
-    shifts: Complex[Array, "n lags"]  # the factors that move a signal back by each of `LAGS`
-    leakage: Float[Array, "n window"]  # what a wave at each sample's frequency gives at its `NEIGHBOURS`
-    mirror: Int[Array, " n"]  # the first sample from half a cycle below -λ
     lattice: Bool[Array, ""]  # the frequencies lie on a grid of spacing 1
     too_wide: Bool[Array, ""]  # the domain is, for the gaps between the frequencies
 
@@ -41,17 +33,11 @@ class Band(eqx.Module):
         order = jnp.argsort(jnp.where(kept, jax.lax.stop_gradient(sampling.frequencies), jnp.inf))
         self.frequencies, self.weights = sampling.frequencies[order], sampling.weights[order]
         self.m, self.order, self.origin = sampling.m, order, order % len(sampling.scale)
-        self.lattice = abs((self.high * turn(self.frequencies)).sum()) >= (
-            1 - epsilon(self.m) ** 0.4
-        ) * self.high.sum(dtype=self.m.dtype)
+        in_phase = abs((self.high * turn(self.frequencies)).sum())
+        self.lattice = in_phase >= (1 - epsilon(self.m) ** 0.4) * self.high.sum(dtype=self.m.dtype)
         self.too_wide = sampling.status & Status.WIDE_GAPS.value != 0
-        lags, fixed = jnp.asarray(LAGS, self.m.dtype), jax.lax.stop_gradient(self.frequencies)
-        self.leakage = jnp.sinc(around(fixed, NEIGHBOURS) - fixed[:, None])
-        mirror = jnp.searchsorted(jnp.where(self.kept, fixed, jnp.inf), -fixed - 0.5)
-        self.mirror = jnp.minimum(mirror, len(fixed) - 1)
-        self.shifts = stored(quick_turn(jnp.outer(jax.lax.stop_gradient(self.relative), lags)))
-        self.sizes = _sizes(*jax.lax.stop_gradient((sampling, samples)))
-        self.samples = safe_divide(samples[:, order], self.sizes[:, None])
+        self.scales = _scales(*jax.lax.stop_gradient((sampling, samples)))
+        self.samples = safe_divide(samples[:, order], self.scales[:, None])
 
     @property
     def kept(self) -> Bool[Array, " n"]:
@@ -66,7 +52,7 @@ class Band(eqx.Module):
     @property
     def high(self) -> Bool[Array, " n"]:
         """The samples of which an expansion in 1/λ says something."""
-        return self.kept & (abs(self.frequencies) > jnp.where(self.m > _FEW_CYCLES, _LOWEST, _LOWEST_OF_FEW))
+        return self.kept & (abs(self.frequencies) > jnp.where(self.m > _NARROW, _LOWEST, _LOWEST_IF_NARROW))
 
     @property
     def relative(self) -> Float[Array, " n"]:
@@ -79,20 +65,41 @@ class Band(eqx.Module):
 
     def as_given(self, factors: Shaped[Array, " n"], sampling: Sampling) -> Float[Array, " given"]:
         """Factors of at most 1, for the caller's samples. Of a sample and its mirror image, the less."""
-        return (
-            jnp.ones(len(sampling.scale), self.m.dtype)
-            .at[self.origin]
-            .min(jnp.where(self.kept, factors, 1).astype(self.m.dtype))
-        )
+        factors = jnp.where(self.kept, factors, 1).astype(self.m.dtype)
+        return jnp.ones(len(sampling.scale), self.m.dtype).at[self.origin].min(factors)
 
 
-def around(values: Shaped[Array, "*batch n"], reach: int) -> Shaped[Array, "*batch n window"]:
+def find_carrier(sampling: Sampling, samples: Complex[Array, "channels n"]) -> Float[Array, ""]:
+    """The whole frequency at which a lopsided band peaks, if the samples fall off from there, not from 0."""
+    sampling, samples = jax.lax.stop_gradient((sampling, samples))
+    kept = (sampling.weights > 0) & ((sampling.frequencies > 0) | (not sampling.real))
+    frequencies, share = sampling.frequencies, safe_divide(kept, kept.sum(dtype=sampling.m.dtype))
+    powers = power(safe_divide(samples, abs(samples).max())).mean(axis=0)
+    levels = jnp.log(powers + epsilon(powers) ** 2)
+
+    def unexplained(centre: Array) -> Array:
+        """The variance of the log powers around the best falling power of the distance from `centre`."""
+        distance = jnp.log1p((frequencies - centre) ** 2)
+        distance, spread = distance - share @ distance, levels - share @ levels
+        slope = jnp.minimum(safe_divide(share @ (distance * spread), share @ distance**2), 0)
+        return share @ (spread - slope * distance) ** 2
+
+    peak = jnp.round(safe_divide((share * powers**2) @ frequencies, share @ powers**2))
+    reach = jnp.where(kept, abs(frequencies - peak), 0).max()
+    independent = jnp.minimum(kept.sum(), 2 * reach)
+    from_0, from_peak = jax.vmap(unexplained)(jnp.stack([0 * peak, peak]))
+    odds = independent / 2 * jnp.log(from_0 / from_peak)
+    distant = jnp.where(kept, abs(frequencies), jnp.inf).min() > independent
+    return jnp.where((reach < abs(frequencies).max() - 1) & (odds > jnp.where(distant, 0, DECISIVE)), peak, 0)
+
+
+def windows(values: Shaped[Array, "*batch n"], reach: int) -> Shaped[Array, "*batch n window"]:
     """Each entry with `reach` neighbours on either side, and zeros beyond the ends."""
     index = jnp.arange(values.shape[-1])[:, None] + jnp.arange(2 * reach + 1)[None, :]
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(reach, reach)])[..., index]
 
 
-def _sizes(sampling: Sampling, samples: Complex[Array, "channels n"]) -> Float[Array, " channels"]:
+def _scales(sampling: Sampling, samples: Complex[Array, "channels n"]) -> Float[Array, " channels"]:
     """The largest sample. Channels are first made equally loud in the upper half of the band."""
     peak = abs(samples).max()
     if len(samples) == 1:

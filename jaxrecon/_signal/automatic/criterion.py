@@ -1,10 +1,12 @@
-"""The one criterion by which edges, their terms and the degrees of the pieces are all chosen:
+"""The one information criterion by which edges, their terms and the degrees of the pieces are all chosen:
 
-    freedom · log(misfit) + Σ price  →  least.
+    dof · log(misfit) + Σ penalty  →  least.
 
-The misfit is the weighted sum of squares. With the noise unknown, the first term is the negative log
-likelihood; each price is the log of the odds against a term that has not yet been seen in the data.
+The misfit is the weighted sum of squares, and dof its degrees of freedom. With the noise unknown, the first
+term is the negative log likelihood. Each penalty is the log of the prior odds against a term.
 """
+
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,117 +15,94 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._base.numerics import power, safe_divide
 
-TERM_PRICE = 3.0  # noise alone pays for one term in twenty
-_FREEDOM_PER_TERM = 1.5  # a term that was picked for its fit uses up more than one sample
-_LEAST_FREEDOM = 4.0  # the priors keep even a fit of as many terms as samples from being free
-_ENOUGH = 10.0  # samples, with fewer of which no jump could pay the full price
-_LENIENCY = 1.5  # the power by which prices fall below that: as the freedom does, and a little faster
+SIGNIFICANT = 3.0  # log odds that noise alone gives one time in twenty
+DECISIVE = 6.0  # and one time in 400
+TERM_PENALTY = 2.2  # a little above Akaike's 2, at which the mean squared error is least
+FEW = 32.0  # independent samples, with fewer of which the residual tells little of the noise
+_DOF_PER_TERM = 1.5  # a term that was picked for its fit uses up more than one sample
+_LEAST_DOF = 4.0  # the ridges keep even a fit of as many terms as samples from being exact
+FEWEST = 10.0  # samples, with fewer of which no jump could gain its full penalty
 
 
-class Evidence(eqx.Module):
+class Criterion(eqx.Module):
     """What turns a change of the misfit into a log likelihood."""
 
     samples: Float[Array, ""]  # independent ones, in each channel
-    copies: Float[Array, ""]  # 2 if the residual is that of a real signal, whose halves say the same
+    redundancy: Float[Array, ""]  # 2 if the residual is that of a real signal, whose halves say the same
     channels: int = eqx.field(static=True)
 
-    def freedom(self, terms: Array) -> Float[Array, ""]:
-        """The samples to spare after a fit of so many terms."""
-        spare = jnp.maximum(
-            self.samples - _FREEDOM_PER_TERM * terms.astype(self.samples.dtype), _LEAST_FREEDOM
-        )
-        return self.channels * spare / self.copies
+    def dof(self, terms: Array) -> Float[Array, ""]:
+        """Of the residual, after a fit of so many terms."""
+        spare = self.samples - _DOF_PER_TERM * terms.astype(self.samples.dtype)
+        return self.channels * jnp.maximum(spare, _LEAST_DOF) / self.redundancy
 
     @property
-    def leniency(self) -> Float[Array, ""]:
-        """Few samples can show only a few things, so each is likelier than among many."""
-        return jnp.minimum(self.samples / _ENOUGH, 1) ** _LENIENCY
+    def starved(self) -> Bool[Array, ""]:
+        """Whether the samples are so few that penalties are lowered."""
+        return self.samples < FEWEST
 
-    def price(self, odds: Float[Array, "*shape"] | float) -> Float[Array, "*shape"]:
-        """The price of a term in all channels at once, which noise pays as seldom as `odds` in one."""
-        others = (self.channels - 1) / self.copies
-        odds = odds * self.leniency
+    def penalty(self, odds: Float[Array, "*shape"] | float) -> Float[Array, "*shape"]:
+        """For a term in all channels at once: what noise gains as seldom as it gains `odds` in one."""
+        others = (self.channels - 1) / self.redundancy
+        odds = odds * jnp.minimum(self.samples / FEWEST, 1) ** 1.5
         return odds + others + jnp.sqrt(jnp.maximum(odds, 0) * others)
 
 
-class Columns(eqx.Module):
-    """The terms on offer. Those of one group are nested: a term needs all that rank below it."""
+class Columns(NamedTuple):
+    """The terms to choose from. Those of one group are nested: a term needs all that rank below it."""
 
     group: Int[Array, " k"]
     rank: Int[Array, " k"]
-    price: Float[Array, " k"]  # -inf for a term that cannot go while the one below it stays
+    penalty: Float[Array, " k"]  # -inf for a term that goes only together with the one below it
 
 
-class Solution(eqx.Module):
-    """A weighted least-squares fit, in a form from which terms can be dropped one by one."""
+class Solution(NamedTuple):
+    """A weighted least-squares fit."""
 
     coefficients: Complex[Array, "channels k"]
     root: Complex[Array, "k k"]  # their covariance is root · rootᴴ, for noise of variance 1
     misfit: Float[Array, ""]
-    kept: Bool[Array, " k"]
+    used: Bool[Array, " k"]
 
     @property
     def losses(self) -> Float[Array, " k"]:
         """What the misfit would grow by without each term."""
-        return self.kept * safe_divide(power(self.coefficients).sum(axis=0), power(self.root).sum(axis=1))
-
-
-class _Elimination(eqx.Module):
-    """A `Solution` in real numbers, which a CPU works through three times as fast."""
-
-    coefficients: Complex[Array, "channels k"]
-    root: Float[Array, "k 2*k"]  # real parts, then imaginary ones
-    misfit: Float[Array, ""]
-    kept: Bool[Array, " k"]
-
-    def without(self, term: Int[Array, ""]) -> "_Elimination":
-        """The same fit with one coefficient held at 0."""
-        row, dropped, size = self.root[term], self.coefficients[:, term], len(self.kept)
-        turned, variance = jnp.concatenate([-row[size:], row[:size]]), row @ row
-        real, imaginary = (safe_divide(self.root @ v, variance) for v in (row, turned))
-        return _Elimination(
-            self.coefficients - jnp.outer(dropped, jax.lax.complex(real, imaginary)),
-            self.root - jnp.outer(real, row) - jnp.outer(imaginary, turned),
-            self.misfit + safe_divide(power(dropped).sum(), variance),
-            self.kept.at[term].set(False),
-        )
+        return self.used * safe_divide(power(self.coefficients).sum(axis=0), power(self.root).sum(axis=1))
 
 
 def prune(
-    solution: Solution,
-    columns: Columns,
-    evidence: Evidence,
-    doubt: Float[Array, " k"] | float = 1.0,
-    shade: Float[Array, " k"] | float = 0.0,
-    highest_first: bool = False,
-) -> Solution:
-    """Drop terms for as long as the criterion falls. Each loss counts for 1/`doubt` of itself, less `shade`.
+    solution: Solution, columns: Columns, criterion: Criterion, discount: Float[Array, " k"] | float = 0.0
+) -> Bool[Array, " k"]:
+    """Backward elimination: the terms that stay, if the weakest goes for as long as the criterion falls.
 
-    A term is judged together with those above it, since it may be worth keeping for their sake.
+    A term is judged together with those above it, since it may be worth keeping for their sake. `discount`
+    is taken off each term's loss.
     """
     same = columns.group[:, None] == columns.group[None, :]
-    above = (same & (columns.rank[None, :] >= columns.rank[:, None])).astype(columns.price.dtype)
-    bound = jnp.isneginf(columns.price)
-    price, has_bound = jnp.where(bound, 0, columns.price), above @ bound.astype(above.dtype) > 0
+    tails = (same & (columns.rank[None, :] >= columns.rank[:, None])).astype(columns.penalty.dtype)
+    tied = jnp.isneginf(columns.penalty)
+    penalty, holds_tied = jnp.where(tied, 0, columns.penalty), tails @ tied.astype(tails.dtype) > 0
 
-    def weakest(fit: _Elimination) -> tuple[Int[Array, ""], Bool[Array, ""]]:
-        """The top term of the tail that pays least, and whether that tail fails to pay."""
-        kept = fit.kept.astype(price.dtype)
-        losses = safe_divide(power(fit.coefficients).sum(axis=0), jnp.einsum("kj,kj->k", fit.root, fit.root))
-        loss, cost, count = (above @ (v * kept) for v in (losses / doubt - shade, price, 1))
-        net = evidence.freedom(kept.sum()) * jnp.log1p(safe_divide(jnp.maximum(loss, 0), fit.misfit)) - cost
-        net = jnp.where(has_bound & (count == 1), -jnp.inf, net)  # it has lost the term that it served
-        net = jnp.where(fit.kept & ~bound, net, jnp.inf)
-        tail = (
-            jnp.where(net < 0, jnp.tanh(net / 100) - count - columns.rank, jnp.inf) if highest_first else net
-        ).argmin()
-        return jnp.where(fit.kept & same[tail], columns.rank, -1).argmax(), net[tail] < 0
+    def drop_weakest(state: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        coefficients, root, misfit, used = state[0]
+        variances = jnp.einsum("kj,kj->k", root, root)
+        losses = safe_divide(power(coefficients).sum(axis=0), variances)
+        per_term = jnp.stack([losses - discount, penalty, jnp.ones_like(losses)], axis=1)
+        loss, cost, count = (tails @ (used[:, None] * per_term)).T
+        net = criterion.dof(used.sum()) * jnp.log1p(safe_divide(jnp.maximum(loss, 0), misfit)) - cost
+        net = jnp.where(holds_tied & (count == 1), -jnp.inf, net)  # its tied term has gone
+        net = jnp.where(used & ~tied, net, jnp.inf)
+        top, drops = jnp.where(used & same[net.argmin()], columns.rank, -1).argmax(), net.min() < 0
 
-    def drop(state: tuple[_Elimination, Array, Array]) -> tuple[_Elimination, Array, Array]:
-        fit = state[0].without(state[1])
-        return fit, *weakest(fit)
+        # Holding one coefficient at 0 changes the others, and their covariance, by a matrix of rank one.
+        real, imaginary = jnp.split(root[top], 2)
+        rows = jnp.stack([root[top], jnp.concatenate([-imaginary, real])])
+        shares = safe_divide(root @ rows.T, variances[top])
+        coefficients -= jnp.outer(coefficients[:, top], jax.lax.complex(*shares.T))
+        root = root - jnp.outer(shares[:, 0], rows[0]) - jnp.outer(shares[:, 1], rows[1])
+        return Solution(coefficients, root, misfit + losses[top], used.at[top].set(~drops)), drops
 
-    root = jnp.concatenate([solution.root.real, solution.root.imag], axis=1)
-    start = _Elimination(solution.coefficients, root, solution.misfit, solution.kept)
-    end = jax.lax.while_loop(lambda state: state[2], drop, (start, *weakest(start)))[0]
-    return Solution(end.coefficients, jax.lax.complex(*jnp.split(end.root, 2, axis=1)), end.misfit, end.kept)
+    # A CPU works through real numbers three times as fast, so the root's two parts lie side by side.
+    start = solution._replace(root=jnp.concatenate([solution.root.real, solution.root.imag], axis=1))
+    end, _ = jax.lax.while_loop(lambda state: state[1], drop_weakest, (start, jnp.array(True)))
+    return end.used & solution.used

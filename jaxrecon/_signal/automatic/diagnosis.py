@@ -6,37 +6,34 @@ from jaxtyping import Array, Bool, Int
 
 from ..._base.numerics import power, safe_divide, turn
 from ..._base.status import Status, flag
-from .edges import Found
-from .model import Model
-from .nodes import MASS, width_of
-from .saturation import saturated
-from .scan import overlaps, places
+from .criterion import DECISIVE
+from .model.rounds import Model
+from .search.detection import matched, places
+from .search.found import Found
+from .search.nodes import MASS
 
-_NEGLIGIBLE = 5e-5  # a misfit whose rms is less than this share of the signal's is not reported
-_OPEN = 0.06  # nor is an error that a gap leaves open, below this share of `Model.amplitude`
+_OPEN = 0.06  # the share of `Model.amplitude` from which the error that a gap leaves open is reported
 _WAVY = 4  # the degree from which a piece can hold a wave of the side that was not sampled
 _NEARLY_REAL = 0.05  # the share of the jumps' power in their imaginary parts
 _UNRESOLVED, _CLEAR = 0.1, 30.0  # the σ in cells below which a peak is a point mass, and the gain it needs
 _TOO_SHARP = -0.08  # the common blur of a DFT of pixels is from this, for half of its band, to -0.45
 _ON_THE_GRID = 0.1  # pixels
 _BEYOND = 1.0  # cells by which a peak must lie outside the domain
-_CHANCE = 6.0  # how far, in mean gains, it must top the highest that noise would give
 _FAINT = 1e-3  # of the strongest edge's gain
 _CLEARER = 1.15  # jitter of ±¼ weakens an alias by 0.8
 
 
-def diagnose(found: Found, model: Model, uneven: Bool[Array, ""], size: int) -> Int[Array, ""]:
-    """`uneven` says that the noise rises with frequency, and `size` is that of the search's scan."""
+def diagnose(found: Found, model: Model, uneven: Bool[Array, ""], grid: int) -> Int[Array, ""]:
+    """`uneven` says that the noise rises with frequency, and `grid` is that of `SearchSize`."""
     found, model = jax.lax.stop_gradient((found, model))
     band, remainder = found.band, model.remainder
-    signal = power(band.samples[0]) @ (band.weights * ~model.bad)
-    poor = remainder.misfit & (model.least > _NEGLIGIBLE**2 * signal)
-    outside, mirrored = _elsewhere(found, size)
-    pixels = band.lattice & (found.state.first_blur < _TOO_SHARP) & (poor | _whole_dft(found))
-    spread_evenly = poor & ~remainder.localised & found.state.now.weighting.coloured
+    poor = remainder.misfit & ~model.explained
+    outside, mirrored = _elsewhere(found, grid)
+    pixels = band.lattice & (found.common_blur < _TOO_SHARP) & (poor | _whole_dft(found))
+    spread_evenly = poor & ~remainder.localised & found.coloured
     return (
         flag(Status.SET_ASIDE, model.bad.any())
-        | flag(Status.POOR_FIT, poor | saturated(found.nodes, found.state.now))
+        | flag(Status.POOR_FIT, poor | found.overfitted)
         | flag(Status.OUTSIDE_DOMAIN, outside & ~mirrored)
         | flag(Status.WRONG_SIGN, outside & mirrored)
         | flag(Status.PIXELS, pixels)
@@ -49,21 +46,19 @@ def diagnose(found: Found, model: Model, uneven: Bool[Array, ""], size: int) -> 
 def _open_gaps(found: Found, model: Model) -> Int[Array, ""]:
     """`ONE_SIDED` or `HOLE`, unless the polynomials bridge the gap, and `real` would not help."""
     band, gaps, remainder = found.band, found.sampling.gaps, model.remainder
-    error = model.choice.spread * remainder.variance / model.amplitude**2
+    error = model.fit.error * remainder.noise / model.amplitude**2
     unbridged = (remainder.last >= 0) | (error > _OPEN**2)
     nearly_real = power(found.jumps.imag).sum() < _NEARLY_REAL * power(found.jumps).sum()
     # On a lattice with a hole, nothing shows a constant.
     return gaps & (
-        flag(Status.ONE_SIDED, unbridged | nearly_real | (model.choice.degrees.max() >= _WAVY))
+        flag(Status.ONE_SIDED, unbridged | nearly_real | (model.fit.degrees.max() >= _WAVY))
         | flag(Status.HOLE, unbridged | band.lattice)
     )
 
 
 def _point_mass(found: Found) -> Bool[Array, ""]:
     nodes = found.nodes
-    return (
-        nodes.free & (nodes.lead == MASS) & (width_of(nodes.blur) < _UNRESOLVED) & (found.gains > _CLEAR)
-    ).any()
+    return (nodes.free & (nodes.order == MASS) & (nodes.sigma < _UNRESOLVED) & (found.gains > _CLEAR)).any()
 
 
 def _whole_dft(found: Found) -> Bool[Array, ""]:
@@ -73,22 +68,22 @@ def _whole_dft(found: Found) -> Bool[Array, ""]:
     return (abs(position * pixels % 1 - 0.5) < _ON_THE_GRID).any() & found.nodes.sharp.any()
 
 
-def _elsewhere(found: Found, size: int) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+def _elsewhere(found: Found, grid: int) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
     """Whether the residual has an edge outside the domain; and whether the samples suit its mirror image.
 
     On a lattice neither can show, since the signal there is an alias of one inside.
     """
-    band, sampling, standing = found.band, found.sampling, found.state.now
-    weights, residual, samples = standing.weighting.weights, standing.outcome.residual[0], band.samples[0]
+    band, sampling = found.band, found.sampling
+    weights, residual, samples = found.weights, found.residual[0], band.samples[0]
     beside, across = turn(band.frequencies), turn(-2 * sampling.centre / sampling.length * band.frequencies)
     rows = jnp.stack([residual * beside.conj(), residual, residual * beside, samples, samples * across])
     jump = jnp.where(weights > 0, 1 / jnp.where(weights > 0, band.relative, 1), 0)
-    position = places(band, size)
-    gains = power(overlaps(band, weights, jump[None], rows, size)[0]) * (abs(position) <= 0.5)[None]
+    position = places(band, grid)
+    gains = power(matched(band, weights, jump[None], rows, grid)[0]) * (abs(position) <= 0.5)[None]
     margin = 0.5 - _BEYOND / band.m
     beyond = jnp.maximum((gains[0] * (position < margin)).max(), (gains[2] * (position > -margin)).max())
-    usual = safe_divide(power(residual) @ weights, standing.weighting.independent) * found.state.copies
-    outside = (beyond > _CLEARER * gains[1].max()) & (beyond > usual * (jnp.log(4 * band.m) + _CHANCE))
+    usual = safe_divide(power(residual) @ weights, found.independent) * found.redundancy
+    outside = (beyond > _CLEARER * gains[1].max()) & (beyond > usual * (jnp.log(4 * band.m) + DECISIVE))
     outside &= beyond > _FAINT * gains[3].max()
     given, flipped = (safe_divide(gains[3:], gains[3:].max()) ** 2).sum(axis=1)
     return outside & ~band.lattice, flipped > _CLEARER * given

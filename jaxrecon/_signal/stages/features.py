@@ -39,10 +39,6 @@ class Features(eqx.Module):
         """Which rows are not padding."""
         return self.order != UNUSED
 
-    def leading(self, count: int) -> "Features":
-        """The first rows alone."""
-        return Features(self.position[:count], self.variance[:count], self.order[:count], self.m)
-
     def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "f n"]:
         """Those of the sharp functions, cut off at the domain's end, plus what the blur changes."""
         omega, variance = 2 * np.pi * frequencies[None, :], self.variance[:, None]

@@ -8,7 +8,7 @@ import pytest
 
 import jaxrecon
 from benchmarks.problems import away, held_out_score, tube_columns
-from jaxrecon import Frame, Hybrid, Piecewise, Status, examples, sampling
+from jaxrecon import Auto, Frame, Hybrid, Piecewise, Status, examples, sampling
 
 from ...common import K, X, box_samples, close, rms
 from .common import noise, run
@@ -37,6 +37,15 @@ def test_a_box_from_few_samples(m, ends):
     result, said = run(k, box_samples(k, *ends))
     close(result.edges, ends, 1e-9)
     assert error(result, box(*ends), ends) < 1e-9
+    assert not said
+
+
+@pytest.mark.parametrize(("m", "ends"), [(8, (0.33, 0.74)), (9, (0.18, 0.66)), (12, (0.52, 0.85))])
+def test_a_ramp_from_few_samples(m, ends):
+    f, k = Piecewise([0, lambda x: 2 * x + 0.1, 0], ends), sampling.jittered(m, seed=m)
+    result, said = run(k, f.samples(k))
+    close(result.edges, ends, 1e-10)
+    assert error(result, f(X), ends) < 1e-10
     assert not said
 
 
@@ -99,13 +108,14 @@ def test_curved_pieces_from_one_side_do_not_swing_however_clean_the_samples():
     assert max(ratios) < 1.5
 
 
-@pytest.mark.parametrize(("low", "high", "level", "bound"), [(1.2, 4.6, 0, 1e-3), (3.5, 15, 0.01, 0.03)])
+@pytest.mark.parametrize(("low", "high", "level", "bound"), [(1.2, 4.6, 0, 1e-4), (3.5, 15, 0.01, 0.03)])
 def test_a_dense_band_on_one_side(low, high, level, bound):
     k = np.geomspace(low, high, 129)
     y = 1j * box_samples(k, 0.35, 0.62)
     result, said = run(k, y + level * rms(y) * noise(129))
     assert error(result, 1j * box(0.35, 0.62), [0.35, 0.62]) < bound
     assert "radians" not in said
+    assert "real=True" not in said or level
 
 
 def test_half_a_real_spectrum_points_to_real():
@@ -138,7 +148,7 @@ def test_a_band_far_from_0_rides_on_a_carrier(real):
     assert "radians" not in said
 
 
-@pytest.mark.parametrize("bad", [[3], [70], [20, 90, 91, 128]])
+@pytest.mark.parametrize("bad", [[3], [66], [70], [20, 90, 91, 128]])
 @pytest.mark.parametrize("level", [0, 0.01])
 def test_bad_samples_are_set_aside_and_named(bad, level):
     y = Y + level * SIZE * noise(129)
@@ -180,6 +190,16 @@ def test_more_steps_than_max_edges_are_still_exact():
     assert "max_edges" in said
 
 
+@pytest.mark.parametrize("count", [31, 38])
+def test_a_staircase_that_only_rises(count):
+    rng, k = np.random.default_rng(count), np.arange(129.0)
+    edges = (np.arange(1, count) + rng.uniform(-0.2, 0.2, count - 1)) / count
+    f = Piecewise(np.cumsum(rng.uniform(0.4, 1, count)).tolist(), edges)
+    result, said = run(k, f.samples(k), real=True, method=Auto(max_edges=48))
+    assert error(result, f(X)) < 1e-10
+    assert not said
+
+
 SOFT = {
     "blurred edge": (lambda x: np.tanh((x - 0.8) * 150), []),
     "ramp": (lambda x: np.clip((x - 0.75) * 30, 0, 1), [0.75, 0.75 + 1 / 30]),
@@ -196,10 +216,7 @@ def test_what_is_not_sharp_neither_rings_nor_costs_the_edges(name, level):
     y, truth = Y + g.samples(K) + level * SIZE * noise(129), F(X) + g(X)
     result, _ = run(K, y)
     assert abs(np.subtract.outer(F.edges, result.edges)).min(axis=1).max() < 1e-4
-    # In noise a peak that the band does not resolve cannot be told from a box.
-    assert error(result, truth, F.edges) < (0.6 if name == "narrow peak" else 0.2) * error(
-        plain(K, y), truth, F.edges
-    )
+    assert error(result, truth, F.edges) < 0.2 * error(plain(K, y), truth, F.edges)
 
 
 def test_a_point_mass_is_reported_and_leaves_the_rest_exact():
@@ -263,10 +280,6 @@ def test_every_part_of_a_choice_is_reproduced_by_a_plan():
         )
 
 
-# The errors of the cases that miss their limits, of 1e-6 and 1e-7: see the limits in docs/automatic.md.
-KNOWN_MISSES = {"ramp_from_17_samples": 4e-3, "rising_staircase_with_room": 0.03}
-
-
 @pytest.mark.slow
 @pytest.mark.skipif(not (SHARED / "hard_signals.py").exists(), reason="needs the shared cases")
 def test_the_shared_hard_cases():
@@ -275,7 +288,7 @@ def test_the_shared_hard_cases():
     cases = {make.__name__: make() for make in module.CASES}
     outcomes = {name: module.run(case) for name, case in cases.items()}
     missed = {name: error for name, (error, _) in outcomes.items() if not error <= cases[name].limit}
-    assert missed == pytest.approx(KNOWN_MISSES, rel=0.2)
+    assert not missed
     assert all(as_warned for _, as_warned in outcomes.values())
 
 

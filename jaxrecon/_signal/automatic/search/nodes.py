@@ -1,11 +1,11 @@
 """The model behind the search: at high frequencies, a spectrum is all edges.
 
-Integrating by parts, with ω = 2πλ and J_k the jump of the k-th derivative at the node t,
+Integrating by parts, with ω = 2πλ and J_k the jump of the k-th derivative at t,
 
     f̂(λ) ~ Σ_t exp(-iωt) Σ_k J_k / (iω)^(k+1).
 
-The nodes are the edges and the two ends. With u = m/λ, a jump has the terms u, u², …; a kink starts
-at u², and a point mass is the term u⁰. A node that is blurred by a Gaussian has the factor exp(-blur/u²).
+The places t are the *nodes*: the singularities, and the domain's two ends. With u = m/λ, a jump has the terms
+u, u², …; a kink starts at u², and a point mass is the term u⁰. A Gaussian blur adds the factor exp(-blur/u²).
 """
 
 import equinox as eqx
@@ -14,48 +14,45 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from ..._base.numerics import epsilon, quick_turn, rescaled, safe_divide, safe_sqrt
-from ..._base.tracing import stored
-from .band import Band
+from ...._base.numerics import epsilon, quick_turn, rescaled, safe_divide, safe_sqrt
+from ...._base.tracing import stored
+from ..band import Band
 
 MASS, JUMP, KINK = 0, 1, 2  # the power of u that a node starts with
 SOFT = 0.3  # the blur, of σ = 0.12 cells, from which a node is no longer an edge
 _SOFT_TERMS = 2  # more would only shift and reshape the blur
-_FALL = 0.15  # from one term to the next, if the signal bends within a cell: about 1/2π
+_DECAY = 0.15  # from one term to the next, if the signal bends within a cell: about 1/2π
 
 
 def most_terms(like: Array) -> int:
     """Of one node. In float32 the later ones are lost in rounding."""
-    return 8 if epsilon(like) < 1e-10 else 4
+    return 8 if like.dtype == np.float64 else 4
 
 
 class Nodes(eqx.Module):
-    """Places where the signal is not smooth. Those with no terms are empty slots."""
+    """A fixed number of slots. Those with no terms are empty, unless they are fixed."""
 
     position: Float[Array, " nodes"]
     blur: Float[Array, " nodes"]  # 2π²σ², with σ in cells
-    lead: Int[Array, " nodes"]  # MASS, JUMP or KINK
+    order: Int[Array, " nodes"]  # MASS, JUMP or KINK
     terms: Int[Array, " nodes"]
-    pinned: Bool[Array, " nodes"]  # an end, or an edge that was given: it stays, even with no terms
+    fixed: Bool[Array, " nodes"]  # an end, or an edge that was given
     age: Int[Array, " nodes"]  # in rounds
-    splits: Int[Array, " nodes"]  # how often it has been tried as two
     last_step: Float[Array, "nodes 2"]  # of position and blur
 
     @classmethod
     def new(
         cls,
         position: Float[Array, " nodes"],
-        lead: ArrayLike,
+        order: ArrayLike,
         terms: ArrayLike,
         blur: ArrayLike = 0.0,
-        pinned: ArrayLike = False,
+        fixed: ArrayLike = False,
     ) -> "Nodes":
         """Nodes that have not been fitted yet."""
         whole, real = jnp.zeros(len(position), jnp.int32), jnp.zeros_like(position)
-        lead, terms = ((whole + v).astype(jnp.int32) for v in (lead, terms))
-        return cls(
-            position, real + blur, lead, terms, (whole + pinned) > 0, whole, whole, jnp.stack([real] * 2, 1)
-        )
+        order, terms = ((whole + v).astype(jnp.int32) for v in (order, terms))
+        return cls(position, real + blur, order, terms, (whole + fixed) > 0, whole, jnp.stack([real] * 2, 1))
 
     def __len__(self) -> int:
         return len(self.position)
@@ -64,31 +61,45 @@ class Nodes(eqx.Module):
         return jax.tree.map(lambda field: field[index], self)
 
     @property
+    def empty(self) -> Bool[Array, " nodes"]:
+        """The slots that a new node may take."""
+        return (self.terms == 0) & ~self.fixed
+
+    @property
     def free(self) -> Bool[Array, " nodes"]:
         """Those that are there, and may move."""
-        return (self.terms > 0) & ~self.pinned
+        return (self.terms > 0) & ~self.fixed
 
     @property
     def sharp(self) -> Bool[Array, " nodes"]:
         """The free ones that count as edges."""
-        return self.free & (self.lead != MASS) & (self.blur < SOFT)
+        return self.free & (self.order != MASS) & (self.blur < SOFT)
 
     @property
-    def room(self) -> Int[Array, " nodes"]:
-        """The most terms that each may have."""
+    def unknowns(self) -> Int[Array, ""]:
+        """The terms and the places, in all."""
+        return (self.terms + self.free).sum()
+
+    @property
+    def max_terms(self) -> Int[Array, " nodes"]:
+        """The most that each may have."""
         highest = jnp.where(self.blur < SOFT, most_terms(self.position), _SOFT_TERMS)
-        return jnp.where(self.lead == MASS, 1, highest + 1 - self.lead)
+        return jnp.where(self.order == MASS, 1, highest + 1 - self.order)
 
     @property
-    def spread(self) -> Float[Array, " nodes"]:
+    def sigma(self) -> Float[Array, " nodes"]:
+        """Of the blur, in cells."""
+        return safe_sqrt(self.blur / 2) / np.pi
+
+    @property
+    def width(self) -> Float[Array, " nodes"]:
         """How many times wider than a sharp one each looks in the band."""
         return jnp.sqrt(1 + jnp.maximum(self.blur, 0))
 
     def waves(self, band: Band) -> Complex[Array, "nodes n"]:
         """The factor that all terms of a node share."""
-        return stored(
-            rescaled(quick_turn(-jnp.outer(self.position, band.frequencies)), envelope(self.blur, band))
-        )
+        phases = quick_turn(-jnp.outer(self.position, band.frequencies))
+        return stored(rescaled(phases, envelope(self.blur, band)))
 
 
 def envelope(blur: Float[Array, " k"], band: Band) -> Float[Array, "k n"]:
@@ -96,18 +107,13 @@ def envelope(blur: Float[Array, " k"], band: Band) -> Float[Array, "k n"]:
     return jnp.exp(-jnp.outer(blur, band.relative**2))
 
 
-def width_of(blur: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The σ of a blur, in cells."""
-    return safe_sqrt(blur / 2) / np.pi
-
-
-class Terms(eqx.Module):
-    """For each lead L, the terms u^L, u^(L+1), …, made orthonormal under the weights."""
+class Expansion(eqx.Module):
+    """For each order L, the terms u^L, u^(L+1), …, made orthonormal under the weights."""
 
     weights: Float[Array, " n"]
-    rows: Float[Array, "leads terms n"]
-    powers: Float[Array, "leads terms 2"]  # the coefficients of u^L and of u^(L+1) in each
-    ridges: Float[Array, "leads terms"]  # one over the prior variance of each coefficient
+    rows: Float[Array, "orders terms n"]
+    powers: Float[Array, "orders terms 2"]  # the coefficients of u^L and of u^(L+1) in each
+    ridges: Float[Array, "orders terms"]  # one over the prior variance of each coefficient
 
     def __init__(self, band: Band, weights: Float[Array, " n"], amplitude: Float[Array, ""]):
         """`amplitude` is the size to expect of the term u. Samples of weight 0 get no terms."""
@@ -129,8 +135,8 @@ class Terms(eqx.Module):
             raised = jnp.where(is_last, row[:, -2:-1], factor * row)
             return (row, raised - mean * row - size * before), (row, size[:, 0])
 
-        _, (rows, sizes) = jax.lax.scan(step, (0 * first, first), length=most_terms(u), unroll=True)
+        _, (rows, sizes) = jax.lax.scan(step, (0 * first, first), length=most_terms(u))
         rows = rows.transpose(1, 0, 2)
         self.weights, self.rows, self.powers = weights, rows[..., :-2], rows[..., -2:]
-        expected = amplitude * jnp.array([1, 1, _FALL], u.dtype)[:, None] / _FALL
-        self.ridges = safe_divide(1.0, (expected * jnp.cumprod(_FALL * sizes.T, axis=1)) ** 2)
+        expected = amplitude * jnp.array([1, 1, _DECAY], u.dtype)[:, None] / _DECAY
+        self.ridges = safe_divide(1.0, (expected * jnp.cumprod(_DECAY * sizes.T, axis=1)) ** 2)

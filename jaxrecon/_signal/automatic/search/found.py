@@ -1,27 +1,27 @@
-"""What the search finds, as edges in the caller's units and as features."""
+"""What the search hands on, and the same as edges in the caller's units, as features and as degrees."""
 
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from ..._base.status import Status, flag
-from ..problem.layout import Pieces
-from ..problem.sampling import Sampling
-from ..stages.features import UNUSED
-from .band import Band
-from .carrier import find_carrier
-from .caution import cautious
-from .derivative import locate
+from ...._base.status import Status, flag
+from ...problem.layout import Pieces
+from ...problem.sampling import Sampling
+from ...stages.features import UNUSED
+from ..band import Band, find_carrier
+from .newton import located
 from .nodes import KINK, Nodes
-from .search import State, search
-from .sizes import SearchSize
+from .rounds import search
+from .shapes import SearchSize
+from .vetting import vetted
 
 DEFAULT_EDGES, MAX_EDGES = 16, 256
 _SAME_PLACE = 0.01  # cells between a node and the edge that came from it
-_FEATURE_TERMS = 2  # of one node: its lead, and the next unless that is beyond a kink
+_FEATURE_TERMS = 2  # of one node: its first, and the next unless that is beyond a kink
 
 
 class Edges(eqx.Module):
@@ -45,10 +45,18 @@ class Found(eqx.Module):
 
     sampling: Sampling  # counted from the carrier
     band: Band
-    state: State
     nodes: Nodes
-    jumps: Complex[Array, "nodes channels"]
+    jumps: Complex[Array, "nodes channels"]  # in the units of the band's samples, as all below is
+    gains: Float[Array, " nodes"]  # as log likelihoods
     strongest: Int[Array, " max_edges"]  # the sharp nodes, by their gain; then others
+    overfitted: Bool[Array, ""]  # they are so many that they could roughly fit any signal
+    residual: Complex[Array, "channels n"]
+    dof: Float[Array, " n"]  # the share of each sample's noise that is left in it
+    weights: Float[Array, " n"]  # that whiten it; 0 for an outlier
+    coloured: Bool[Array, ""]  # it is no white noise
+    independent: Float[Array, ""]  # the samples that it is worth
+    redundancy: Float[Array, ""]  # 2 for a real signal, else 1
+    common_blur: Float[Array, ""]  # of all jumps, if it is significant; below 0 if they are too sharp
 
     def __init__(
         self,
@@ -61,23 +69,28 @@ class Found(eqx.Module):
         """`given` are sorted edges on the unit domain."""
         self.sampling = sampling.adjusted(None, find_carrier(sampling, samples))
         self.band = Band(self.sampling, samples)
-        self.state = search(self.band, given, size)
-        position, blur, jumps = locate(self.band, self.state.now, size.columns)
-        nodes = dataclasses.replace(self.state.now.outcome.nodes, position=position, blur=blur)
-        self.nodes = cautious(nodes, self.band, self.state.now)
-        self.jumps = jumps * self.band.sizes[None, :]
+        state = search(self.band, given, size)
+        estimate, weighting, _ = state.now
+        nodes, per_node = estimate.nodes, estimate.per_node
+        position, blur, self.jumps = located(self.band, nodes, per_node.jumps, weighting, size.columns)
+        nodes = dataclasses.replace(nodes, position=position, blur=blur)
+        self.nodes, self.overfitted = vetted(nodes, per_node, weighting, jax.lax.stop_gradient(self.band))
+        self.gains, self.residual, self.dof = per_node.gain, estimate.residual, estimate.dof
         self.strongest = jnp.argsort(jnp.where(self.nodes.sharp, -self.gains, jnp.inf))[:max_edges]
-
-    @property
-    def gains(self) -> Float[Array, " nodes"]:
-        """Of each node, as a log likelihood."""
-        return self.state.now.outcome.findings.gain
+        self.weights, self.coloured, self.independent = (
+            weighting.weights,
+            weighting.coloured,
+            weighting.independent,
+        )
+        self.redundancy, self.common_blur = state.redundancy, state.first_blur
 
     def edges(self, domain: Float[Array, " 2"]) -> Edges:
         """The strongest sharp nodes, with the jumps of each channel."""
         sampling, nodes = self.sampling, self.nodes[self.strongest]
         locations = jnp.where(nodes.sharp, sampling.centre + sampling.length * nodes.position, domain[1])
-        jumps = self.jumps[self.strongest].T * (nodes.sharp * sampling.wave(nodes.position))[None]
+        jumps = self.jumps[self.strongest].T * jnp.outer(
+            self.band.scales, nodes.sharp * sampling.wave(nodes.position)
+        )
         order, left_out = jnp.argsort(locations), self.nodes.sharp.sum() > len(nodes)
         return Edges(
             locations[order], nodes.sharp.sum(), jumps[:, order], flag(Status.TOO_MANY_EDGES, left_out)
@@ -89,15 +102,12 @@ class Found(eqx.Module):
         left_out = nodes.sharp.at[self.strongest].set(False)
         wanted = nodes.free & (~nodes.sharp | (sharp_too & (left_out | (nodes.blur > 0))))
         term = jnp.arange(_FEATURE_TERMS)[None, :]
-        order = nodes.lead[:, None] + term
+        order = nodes.order[:, None] + term
         used: Bool[Array, "nodes terms"] = wanted[:, None] & (term < nodes.terms[:, None]) & (order <= KINK)
         variance = nodes.blur / (2 * (np.pi * self.band.m) ** 2)
-        columns = jnp.broadcast_arrays(
-            nodes.position[:, None] + 0.5, variance[:, None], order.astype(variance.dtype)
-        )
-        rows = jnp.where(
-            used[..., None], jnp.stack(columns, axis=-1), jnp.array([0, 0, UNUSED], variance.dtype)
-        )
+        columns = nodes.position[:, None] + 0.5, variance[:, None], order.astype(variance.dtype)
+        rows = jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
+        rows = jnp.where(used[..., None], rows, jnp.array([0, 0, UNUSED], variance.dtype))
         # Every node gets its first term before any gets its second.
         return rows.transpose(1, 0, 2).reshape(-1, 3)[jnp.argsort(~used.T.ravel(), stable=True)[: len(nodes)]]
 
@@ -107,5 +117,5 @@ class Found(eqx.Module):
         apart = abs(breaks - nodes.position[None, :])
         apart = jnp.where(self.band.lattice, jnp.minimum(apart, 1 - apart), apart)
         there = (apart * self.band.m < _SAME_PLACE) & (nodes.terms > 0)[None, :]
-        derivatives = (there * (nodes.lead + nodes.terms - 1)[None, :]).max(axis=1)
+        derivatives = (there * (nodes.order + nodes.terms - 1)[None, :]).max(axis=1)
         return jnp.maximum(derivatives[:-1] + derivatives[1:] - 1, 1)

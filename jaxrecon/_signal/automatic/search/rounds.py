@@ -1,0 +1,188 @@
+"""The search for nodes. Each round whitens the residual, adds candidates, prunes them, and moves the rest.
+
+When the criterion stops falling, it goes back to the best nodes so far. If a blurred one still leaves a
+misfit, that is tried as two sharp ones. Otherwise the selection is over, and the nodes only converge.
+"""
+
+import dataclasses
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ...._base.batching import quick_if
+from ..band import Band
+from ..criterion import FEW, SIGNIFICANT, TERM_PENALTY, Criterion
+from ..outliers import OutlierTest
+from ..spectrum import Bins
+from .detection import detect
+from .fit import Fit, node_penalties, significant_terms
+from .nodes import JUMP, KINK, Expansion, Nodes
+from .pool import extended, merged, split
+from .shapes import SMALL_FIT, SMALL_POOL, SearchSize
+from .step import Estimate, PerNode, take_step
+from .weighting import Weighting
+
+_T = TypeVar("_T")
+# While most nodes are missing the misfit overstates the noise, so the first rounds lower a node's penalty.
+_FIRST_SEVERITIES = 0.4, 0.7, 1.0
+_COLUMNS_PER_SAMPLE = 2.2  # in the pool, shifts included
+_LEAST_GROWTH = 3  # columns that a round may add in any case: a node with two terms. The first may add a box
+_PATIENCE = 3  # rounds in which the criterion need not fall
+_STILL_FALLING = 3.0  # while the noise seems to fall by more than this in a round, finer terms may yet show
+_SUSPECT = 3.0  # the local misfit at which a blurred node is tried as two
+_WAYS_TO_SPLIT = 2  # into a ramp, and then into two steps
+_MOST_ROUNDS, _LAST_ROUNDS = 40, 6  # of selecting, and of converging after that
+
+
+class Candidate(NamedTuple):
+    """An estimate, and what it is judged by."""
+
+    estimate: Estimate
+    weighting: Weighting
+    penalty: Float[Array, ""]  # of all its nodes and terms
+
+
+class State(NamedTuple):
+    """Where the search stands."""
+
+    now: Candidate
+    best: Candidate
+    changed: Bool[Array, ""]  # the last round added, dropped or improved a node
+    idle: Int[Array, ""]  # rounds since the criterion last fell
+    failed_splits: Int[Array, ""]  # since then
+    redundancy: Float[Array, ""]  # see `Criterion`
+    first_blur: Float[Array, ""]  # the jumps' common blur, before other nodes could make up for it
+    rounds: Int[Array, ""]
+    converging: Int[Array, ""]  # rounds since the selection ended; -1 before
+
+
+def search(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
+    """The nodes of a band, of which the ends and the `given` edges are known. Not differentiable."""
+    band, given = jax.lax.stop_gradient((band, given))
+    bins, outliers = Bins(band), OutlierTest(band)
+
+    def next_round(state: State) -> State:
+        def reviewed() -> tuple[State, Bool[Array, ""]]:
+            residual, dof = state.now.estimate.residual, state.now.estimate.dof
+            return _reviewed(state, Weighting.of(band, bins, residual, dof, outliers(residual)), band)
+
+        state, stalled = jax.lax.cond(state.converging < 0, reviewed, lambda: (state, jnp.array(True)))
+        return _advanced(state, stalled, band, size)
+
+    return jax.lax.while_loop(lambda s: s.converging < _LAST_ROUNDS, next_round, _start(band, given, size))
+
+
+def _start(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
+    """No terms yet, so the samples themselves are the residual."""
+    zero, count, yes = jnp.zeros_like(band.m), jnp.int32(0), jnp.array(True)
+    position = jnp.concatenate([jnp.array([-0.5, 0.5], zero.dtype), given])
+    # On a lattice the two ends have the same terms.
+    ends, inner = jnp.stack([yes, ~band.lattice]), (abs(given) < 0.5) & (given != jnp.append(given[1:], 1))
+    nodes = size.padded(Nodes.new(position, JUMP, 0, fixed=jnp.concatenate([ends, inner])))
+    no_jumps = jnp.zeros((len(nodes), len(band.samples)), band.samples.dtype)
+    per_node = PerNode(no_jumps, nodes.blur, nodes.blur, nodes.blur, nodes.free)
+    estimate = Estimate(nodes, per_node, band.samples, band.high.astype(zero.dtype), zero, yes, ~yes, ~yes)
+    now = Candidate(estimate, Weighting(0 * band.weights, zero, zero, zero, yes), zero)
+    return State(now, now, yes, count, count, zero + 1, zero, count, count - 1)
+
+
+def _reviewed(state: State, weighting: Weighting, band: Band) -> tuple[State, Bool[Array, ""]]:
+    """With the weights that the last round calls for; and whether it stalled, and is back at the best."""
+    now, best, rounds = state.now._replace(weighting=weighting), state.best, state.rounds
+    share = len(band.samples) * weighting.independent / jnp.maximum(band.high.sum(dtype=band.m.dtype), 1)
+    likelier = share / state.redundancy * (best.weighting.log_variance - weighting.log_variance)
+    progress = likelier - _severity(rounds, band) * (now.penalty - best.penalty)
+    # Nodes of the first rounds have not met the full penalty. The newer wins a near tie: it has moved on.
+    early = rounds < len(_FIRST_SEVERITIES)
+    best = _either(((progress > -1) & ~early) | (rounds == 0), now, best)
+
+    gained = (progress > SIGNIFICANT) | (rounds <= len(_FIRST_SEVERITIES))
+    idle = jnp.where(gained, 0, state.idle + 1)
+    steady = ~state.changed & (_STILL_FALLING * weighting.noise >= state.now.weighting.noise)
+    stalled = (steady & ~early) | (idle >= _PATIENCE) | (rounds >= _MOST_ROUNDS)
+    now = _either(stalled, best, now)
+    return state._replace(now=now, best=best, idle=idle, failed_splits=state.failed_splits * ~gained), stalled
+
+
+def _advanced(state: State, stalled: Bool[Array, ""], band: Band, size: SearchSize) -> State:
+    """After a change of the set of nodes, if any is due, and a step."""
+    (estimate, weighting, _), selecting = state.now, ~stalled
+    old, expansion = estimate.nodes, Expansion(band, weighting.weights, weighting.amplitude)
+    suspicion = (old.free & (old.order != KINK) & (old.blur > 0)) * estimate.per_node.local_misfit
+    splits = stalled & (state.converging < 0) & (suspicion.max() > _SUSPECT)
+    splits &= (state.failed_splits < _WAYS_TO_SPLIT) & (state.rounds < _MOST_ROUNDS)
+
+    def selected() -> tuple[Nodes, Float[Array, ""], Float[Array, ""]]:
+        return _selected(state, band, expansion, size)
+
+    def kept() -> tuple[Nodes, Float[Array, ""], Float[Array, ""]]:
+        halved = split(old, suspicion.argmax(), state.failed_splits == 0, band.m)
+        return _either(splits, halved, old), jnp.zeros_like(band.m), state.redundancy
+
+    # Under `vmap` a `cond` runs both sides, so the outer test spares the selection once no signal needs it.
+    nodes, variance, redundancy = quick_if(stalled, kept, lambda: jax.lax.cond(stalled, kept, selected))
+    nodes, criterion = _used_first(nodes), Criterion(weighting.independent, redundancy, len(band.samples))
+
+    def step(some: Nodes, columns: int) -> Estimate:
+        fit = Fit(band, expansion, some, columns, shifts=False)
+        new = take_step(fit, criterion, jnp.where(selecting, variance, fit.variance(criterion)), selecting)
+        return new._replace(nodes=size.padded(new.nodes), per_node=size.padded(new.per_node))
+
+    new = size.run(step, nodes, nodes.terms.sum(), SMALL_FIT)
+    new = new._replace(nodes=merged(new.nodes, band.m))
+    survivors = (new.nodes.free & (nodes.age > 0) & (new.nodes.order == nodes.order)).sum()
+    further_terms = (nodes.terms - nodes.free).sum(dtype=band.m.dtype)
+    penalty = nodes.free @ node_penalties(nodes, band.m, criterion)
+    return State(
+        Candidate(new, weighting, penalty + criterion.penalty(TERM_PENALTY) * further_terms),
+        state.best,
+        new.improving | (survivors < old.free.sum()) | (survivors < nodes.free.sum()),
+        jnp.where(splits, -1, state.idle),
+        state.failed_splits + splits,
+        redundancy,
+        jnp.where(state.rounds == 0, new.common_blur, state.first_blur),
+        state.rounds + 1,
+        jnp.where(selecting | splits, -1, jnp.where(new.converged, _LAST_ROUNDS, state.converging + 1)),
+    )
+
+
+def _selected(
+    state: State, band: Band, expansion: Expansion, size: SearchSize
+) -> tuple[Nodes, Float[Array, ""], Float[Array, ""]]:
+    """What stays of the nodes and the candidates; the noise that all of them leave; and the redundancy."""
+    estimate, weighting, _ = state.now
+    found = detect(band, expansion, estimate.residual, weighting.coloured, size.grid, size.nodes)
+    criterion = Criterion(weighting.independent, found.redundancy, len(band.samples))
+
+    few, spare = weighting.independent < FEW, _LEAST_GROWTH * (1 + (state.rounds == 0))
+    budget = _COLUMNS_PER_SAMPLE * weighting.independent / found.redundancy
+    budget = jnp.minimum(jnp.maximum(budget, estimate.nodes.unknowns + spare), size.columns)
+    # Among few samples new terms would hold up nodes that still move, and a missing one does not show.
+    budget, promising = jnp.where(few & estimate.far_off, 0, budget), few | estimate.per_node.promising
+    pool = _used_first(extended(estimate.nodes, promising, found.candidates, band.m, budget))
+    lenient = found.crowded & (state.rounds < len(_FIRST_SEVERITIES))
+    penalties = node_penalties(pool, band.m, criterion, _severity(state.rounds * ~lenient, band))
+
+    def pruned(some: Nodes, columns: int) -> tuple[Int[Array, " nodes"], Float[Array, ""]]:
+        fit = Fit(band, expansion, some, columns, shifts=True)
+        return size.padded(significant_terms(fit, penalties[: len(some)], criterion)), fit.variance(criterion)
+
+    # Under `vmap`, a signal that is no longer selecting comes along, but asks for no room.
+    terms, variance = size.run(pruned, pool, pool.unknowns * (state.converging < 0), SMALL_POOL)
+    return dataclasses.replace(pool, terms=terms), variance, found.redundancy
+
+
+def _severity(rounds: Int[Array, ""], band: Band) -> Float[Array, ""]:
+    """The factor on the penalty of a node."""
+    last = len(_FIRST_SEVERITIES) - 1
+    return jnp.array(_FIRST_SEVERITIES, band.m.dtype)[jnp.minimum(rounds, last)]
+
+
+def _used_first(nodes: Nodes) -> Nodes:
+    return nodes[jnp.argsort(nodes.empty, stable=True)]
+
+
+def _either(condition: Bool[Array, ""], first: _T, second: _T) -> _T:
+    return jax.lax.cond(condition, lambda: first, lambda: second)

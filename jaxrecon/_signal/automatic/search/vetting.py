@@ -1,0 +1,63 @@
+"""Blur or drop the nodes that the samples do not pin down: a sharp edge in the wrong place does most harm."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ...._base.numerics import epsilon, power, rounded
+from ..band import Band
+from ..criterion import FEW
+from .nodes import JUMP, KINK, MASS, SOFT, Nodes
+from .step import PerNode
+from .weighting import Weighting
+
+_MISFIT = 1.2  # the local misfit from which a node's model is in doubt
+_INFLATION = 15.0  # the blur that it then gets, over the variance of its place
+_MOST_ADDED = 3.0  # a blur that leaves no more detail than the band has
+_END_CELLS, _END_SHARE = 8.0, 0.035  # within both of which a wave that runs into an end draws masses
+_STRETCH = 0.1  # of the band, to each side of its middle and of its top
+_DIED_OUT = 0.003  # the top's power over the middle's. A jump leaves 0.3, and a kink 0.1
+_SAMPLES_PER_NODE = 5.5  # with no more than these, steps could mimic any wave
+_SAMPLES_PER_STEP = 4.0  # twice its two unknowns
+_MINOR = 0.3  # of the largest jump. A smaller one does little harm
+
+
+def vetted(
+    nodes: Nodes, per_node: PerNode, weighting: Weighting, band: Band
+) -> tuple[Nodes, Bool[Array, ""]]:
+    """The nodes that can be trusted, and whether those are so many that they could roughly fit any signal."""
+    few, exact = weighting.independent < 2 * FEW, weighting.noise < epsilon(band.m) ** 1.1
+    misfit = (weighting.coloured | (per_node.local_misfit > _MISFIT)) & ~exact
+    # The mean of a step whose place is uncertain is a blurred step.
+    blur = jnp.minimum(_INFLATION * per_node.place_variance, _MOST_ADDED)
+    uncertain = nodes.free & (few | (misfit & (nodes.order != KINK))) & (blur > SOFT)
+    added = jnp.where(uncertain, SOFT * rounded(jnp.maximum(blur / SOFT, 1)), 0)
+    nodes = dataclasses.replace(nodes, blur=nodes.blur + added)
+
+    # A wave that fills the band passes for noise, and where an end cuts it off, for a row of masses.
+    beside_end = 0.5 - abs(nodes.position) < jnp.minimum(_END_CELLS / band.m, _END_SHARE)
+    spurious = ~exact & ((beside_end & (nodes.order == MASS)) | (weighting.coloured & _dies_out(band)))
+    overfitted, arbitrary = _overfitting(nodes, per_node, weighting, band)
+    terms = jnp.where(nodes.free & (spurious | arbitrary), 0, nodes.terms)
+    return dataclasses.replace(nodes, terms=terms), overfitted & ~arbitrary
+
+
+def _dies_out(band: Band) -> Bool[Array, ""]:
+    """Whether the spectrum falls faster than any node's. Then nothing rings, and nodes only mimic a wave."""
+    top, middle = (band.kept & (abs(abs(band.relative) - at) < _STRETCH) for at in (1 - _STRETCH, 0.5))
+    powers = band.powers(band.samples)
+    return powers @ top < _DIED_OUT * (powers @ middle)
+
+
+def _overfitting(
+    nodes: Nodes, per_node: PerNode, weighting: Weighting, band: Band
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether the nodes could roughly fit any signal; and whether the plain Fourier sum is then likelier."""
+    heights, samples = power(per_node.jumps).sum(axis=1) * nodes.free, weighting.independent
+    major = nodes.free & ((heights >= _MINOR**2 * heights.max()) | (nodes.order != JUMP))
+    overfitted = (_SAMPLES_PER_NODE * major.sum(dtype=samples.dtype) >= samples) & (samples <= FEW)
+    # A few sharp steps are likelier even so. A narrow, dense band has no plain sum to fall back on.
+    mostly_steps = (major & nodes.sharp).sum() > (major & ~nodes.sharp).sum()
+    plausible = mostly_steps & (_SAMPLES_PER_STEP * nodes.free.sum(dtype=samples.dtype) <= samples)
+    return overfitted, overfitted & ~plausible & (band.count <= FEW + 1)
