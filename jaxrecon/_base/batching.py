@@ -18,23 +18,11 @@ _S = TypeVar("_S")
 _T = TypeVar("_T")
 _WORKING_NUMBERS = 1 << 26  # half a gigabyte in float64
 _CPU_BLOCK, _GPU_BLOCK = 1 << 17, 1 << 23  # the numbers that fit a core's cache, and that fill a GPU
-_WORTH_A_CHOICE = 64  # below this size, the worst case costs less than compiling the others
 
 
 def pad_rows(array: Shaped[Array, "n *rest"], size: int) -> Shaped[Array, "size *rest"]:
     """Repeat the last row until there are `size`, so that padding is as valid as the data."""
     return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), mode="edge")
-
-
-def smallest_size(
-    function: Callable[[int], _T], needed: Int[Array, ""], most: int, eighths: tuple[int, ...]
-) -> _T:
-    """`function(size)` for the smallest size that is enough: so many eighths of `most`, or all of it.
-
-    Shapes must allow for the worst case under `jit`; this keeps the usual case from paying for it.
-    """
-    sizes = [most * share // 8 for share in eighths if most >= _WORTH_A_CHOICE] + [most]
-    return first_that_fits(function, sizes, lambda size: needed <= size)
 
 
 def first_that_fits(

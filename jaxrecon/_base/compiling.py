@@ -49,7 +49,8 @@ class QuickJit(Generic[_T]):
     def __call__(self, *arguments: Any) -> _T:
         """Compiled. Options can be given to the compiler only at the top level."""
         top_level = not traced(arguments) and at_top_level()
-        return (self._quick if top_level and on_cpu() and _known_to_xla() else self._plain)(*arguments)
+        with _no_collection():
+            return (self._quick if top_level and on_cpu() and _known_to_xla() else self._plain)(*arguments)
 
     def singly(self, *arguments: Any) -> _T:
         """The same, for a program whose course depends on its input: see `one_by_one`."""

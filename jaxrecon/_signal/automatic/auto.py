@@ -30,7 +30,6 @@ from .model.rounds import fit_model
 from .model.values import as_hybrid, evaluate
 from .search.found import DEFAULT_EDGES, Found
 from .search.shapes import SearchSize
-from .spectrum import Bins
 
 _DEGREE = 40  # enough for about ten cycles in a piece
 _EXACT_DEGREES = 8  # that a piece may get beyond the usual bound, if the samples are exact
@@ -82,7 +81,7 @@ class SignalAuto(SignalMethod, listed=False):
             locations = jnp.clip(locations + model.shifts * sampling.length, *signal.domain)
 
         good = band.as_given(~model.bad, signal.sampling)
-        method = as_hybrid(model, band, features, sampling.carrier, trust * good)
+        method = as_hybrid(model, band, found.bins, features, sampling.carrier, trust * good)
         result = evaluate(method, model, band, dataclasses.replace(signal, edges=locations), sizes.method)
         status = diagnose(found, model, trust.min() < 1, sizes.search.grid) | edges.status * searching
         noise = safe_divide(jnp.sqrt(model.remainder.top_level if stated is None else stated), to_band)
@@ -111,7 +110,7 @@ class SignalAuto(SignalMethod, listed=False):
 def _trust(found: Found, sampling: Sampling) -> Float[Array, " given"]:
     """The factors on the caller's weights that even out a noise that rises with frequency."""
     band = jax.lax.stop_gradient(found.band)
-    rise = rising_noise(band, Bins(band), found.residual, found.dof, found.redundancy)
+    rise = rising_noise(band, found.bins, found.residual, found.dof, found.redundancy)
     return band.as_given(1 / rise, sampling)
 
 

@@ -89,9 +89,10 @@ def _distribution(k: Float[Array, "..."], z: Float[Array, "..."]) -> Float[Array
 
     def add_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, total = state
-        horner = jnp.zeros_like(total)
+        horner, orders = jnp.zeros_like(total), start + jnp.arange(_BLOCK, dtype=start.dtype)
+        inverses = 1 / (orders + 1)  # all at once, or each would be a kernel of its own
         for i in reversed(range(_BLOCK)):
-            horner = jnp.where(start + i <= k, 1 + horner * (bounded * (1 / (start + i + 1))), 0)
+            horner = jnp.where(orders[i] <= k, 1 + horner * (bounded * inverses[i]), 0)
         return start + _BLOCK, total + _probability(start, z) * horner
 
     # Beyond this bound on z every term underflows to 0, and 0 times infinity must not arise.

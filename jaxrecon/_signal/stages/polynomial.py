@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
-from ..._base.batching import each, in_blocks, quick_if, smallest_size
+from ..._base.batching import each, first_that_fits, in_blocks, quick_if
 from ..._base.bessel import spherical_bessel
 from ..._base.linalg import qr, solve, substitute
 from ..._base.numerics import epsilon, power, quick_turn, rescaled, safe_divide, safe_sqrt, times_real
@@ -35,6 +35,7 @@ _FASTEST_WAVE = 0.3 * np.pi  # per cell: a piece may well hold waves of up to a 
 _FEWEST_CYCLES = 2.0  # with fewer, not even a slope would be expected
 _SPIKES = 2.0  # per cell. Detail at a piece's ends that is finer than this is hardly seen, and is kept small
 _AT_ONCE = 3200  # pieces times samples, below which a loop's overhead costs more than the empty pieces do
+_WORTH_A_CHOICE = 64  # columns, below which the worst case costs less than compiling the others
 MAX_DEGREE = 64
 DEFAULT_DEGREE = 24
 _TRACED_DEGREE = 32  # what shapes allow for if the degrees are hidden by `jit`
@@ -190,7 +191,9 @@ def factor(
         unused = jnp.diag(jnp.pad(ridge[size:], (size, 0)))
         return jnp.pad(q[: len(weights)], [(0, 0), rest]), jnp.pad(r, rest) + unused
 
-    return smallest_size(leading, used.sum(), len(used), (2, 4, 5, 6))
+    # Shapes allow for the worst case. `Auto` mostly uses under a quarter of the columns, and `Hybrid()` three.
+    sizes = [len(used) // 4, 3 * len(used) // 4] * (len(used) >= _WORTH_A_CHOICE)
+    return first_that_fits(leading, [*sizes, len(used)], lambda size: used.sum() <= size)
 
 
 class PolynomialFit(eqx.Module):

@@ -20,7 +20,7 @@ from ..band import Band
 from ..criterion import FEW, FEWEST, Criterion
 from ..outliers import OutlierTest
 from ..search.found import Found
-from ..spectrum import NEGLIGIBLE, Bins, Spectrum
+from ..spectrum import NEGLIGIBLE, Spectrum
 from .fit import PiecewiseFit, fit_pieces
 from .remainder import Remainder, finest_level
 
@@ -68,7 +68,7 @@ def fit_model(
 ) -> Model:
     """`stated` is the noise's variance, if the caller knows it. Not differentiable."""
     band, found, pieces, features, stated = jax.lax.stop_gradient((band, found, pieces, features, stated))
-    bins, outliers, floor = Bins(band), OutlierTest(band), finest_level(band.m)
+    bins, outliers, floor = found.bins, OutlierTest(band), finest_level(band.m)
     searched = Spectrum.of(band, bins, found.residual, found.dof).levels[-1] + floor
     suspects, shown = band.high & (found.weights == 0), found.degrees(pieces)
     amplitude, stable = _amplitude(band, ~suspects, found), _stable(pieces, band, searched, size)

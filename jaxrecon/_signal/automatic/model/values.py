@@ -31,10 +31,10 @@ _CUT_OFFS = (0, 0.6, 0.42, 0.3, 0.21, 0.15, 0.1)  # of the filters to choose fro
 
 
 def as_hybrid(
-    model: Model, band: Band, features: Float[Array, "f 3"], carrier: Array | None, trust: Array
+    model: Model, band: Band, bins: Bins, features: Float[Array, "f 3"], carrier: Array | None, trust: Array
 ) -> Hybrid:
     """As yet with no filter. It needs no extrapolation: the remainder is good up to the edges."""
-    off, bins = jnp.zeros(len(model.fit.degrees), band.m.dtype), Bins(jax.lax.stop_gradient(band))
+    off = jnp.zeros(len(model.fit.degrees), band.m.dtype)
     return Hybrid(
         0.0,
         off,

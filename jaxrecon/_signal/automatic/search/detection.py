@@ -38,7 +38,7 @@ class Detections(NamedTuple):
 
     candidates: Nodes  # a pair of jumps, and then single nodes from the best down
     redundancy: Float[Array, ""]  # see `Criterion`
-    crowded: Bool[Array, ""]  # the residual is no noise, and its highest peaks explain less than half of it
+    crowded: Bool[Array, ""]  # the residual is no noise, and it takes many peaks to explain half of it
 
 
 def detect(
@@ -56,7 +56,7 @@ def detect(
     gains, misfit = power(outputs).sum(axis=1), (power(residual) @ expansion.weights).sum()
     heights, index, kind = _peaks(gains * jnp.array(_HANDICAPS, dtype)[:, None], most)
 
-    crowded = coloured & (heights[:_USUAL_COUNT].sum() < misfit / 2)
+    crowded = coloured & (heights[:_USUAL_COUNT].sum() < misfit / 2) & (heights.sum() > misfit / 2)
     usual = (jnp.arange(len(heights)) < _USUAL_COUNT) & (heights > _RANGE * heights[0])
     wanted = jnp.where(crowded, heights > 0, usual)
     # The vertex of a parabola through each peak's three amplitudes.

@@ -13,6 +13,7 @@ from ...problem.layout import Pieces
 from ...problem.sampling import Sampling
 from ...stages.features import UNUSED
 from ..band import Band, find_carrier
+from ..spectrum import Bins
 from .newton import located
 from .nodes import KINK, Nodes
 from .rounds import search
@@ -45,6 +46,7 @@ class Found(eqx.Module):
 
     sampling: Sampling  # counted from the carrier
     band: Band
+    bins: Bins
     nodes: Nodes
     jumps: Complex[Array, "nodes channels"]  # in the units of the band's samples, as all below is
     gains: Float[Array, " nodes"]  # as log likelihoods
@@ -69,13 +71,14 @@ class Found(eqx.Module):
         """`given` are sorted edges on the unit domain."""
         self.sampling = sampling.adjusted(None, find_carrier(sampling, samples))
         self.band = Band(self.sampling, samples)
-        state = search(self.band, given, size)
-        estimate, weighting, _ = state.now
+        self.bins = Bins(jax.lax.stop_gradient(self.band))
+        state = search(self.band, self.bins, given, size)
+        estimate, self.dof, weighting, _ = state.now
         nodes, per_node = estimate.nodes, estimate.per_node
         position, blur, self.jumps = located(self.band, nodes, per_node.jumps, weighting, size.columns)
         nodes = dataclasses.replace(nodes, position=position, blur=blur)
         self.nodes, self.overfitted = vetted(nodes, per_node, weighting, jax.lax.stop_gradient(self.band))
-        self.gains, self.residual, self.dof = per_node.gain, estimate.residual, estimate.dof
+        self.gains, self.residual = per_node.gain, estimate.residual
         self.strongest = jnp.argsort(jnp.where(self.nodes.sharp, -self.gains, jnp.inf))[:max_edges]
         self.weights, self.coloured, self.independent = (
             weighting.weights,

@@ -40,6 +40,7 @@ class Candidate(NamedTuple):
     """An estimate, and what it is judged by."""
 
     estimate: Estimate
+    dof: Float[Array, " n"]  # see `Fit.dof`
     weighting: Weighting
     penalty: Float[Array, ""]  # of all its nodes and terms
 
@@ -58,14 +59,14 @@ class State(NamedTuple):
     converging: Int[Array, ""]  # rounds since the selection ended; -1 before
 
 
-def search(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
+def search(band: Band, bins: Bins, given: Float[Array, " e"], size: SearchSize) -> State:
     """The nodes of a band, of which the ends and the `given` edges are known. Not differentiable."""
     band, given = jax.lax.stop_gradient((band, given))
-    bins, outliers = Bins(band), OutlierTest(band)
+    outliers = OutlierTest(band)
 
     def next_round(state: State) -> State:
         def reviewed() -> tuple[State, Bool[Array, ""]]:
-            residual, dof = state.now.estimate.residual, state.now.estimate.dof
+            residual, dof = state.now.estimate.residual, state.now.dof
             return _reviewed(state, Weighting.of(band, bins, residual, dof, outliers(residual)), band)
 
         state, stalled = jax.lax.cond(state.converging < 0, reviewed, lambda: (state, jnp.array(True)))
@@ -83,8 +84,10 @@ def _start(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
     nodes = size.padded(Nodes.new(position, JUMP, 0, fixed=jnp.concatenate([ends, inner])))
     no_jumps = jnp.zeros((len(nodes), len(band.samples)), band.samples.dtype)
     per_node = PerNode(no_jumps, nodes.blur, nodes.blur, nodes.blur, nodes.free)
-    estimate = Estimate(nodes, per_node, band.samples, band.high.astype(zero.dtype), zero, yes, ~yes, ~yes)
-    now = Candidate(estimate, Weighting(0 * band.weights, zero, zero, zero, yes), zero)
+    estimate = Estimate(nodes, per_node, band.samples, zero, yes, ~yes, ~yes)
+    now = Candidate(
+        estimate, band.high.astype(zero.dtype), Weighting(0 * band.weights, zero, zero, zero, yes), zero
+    )
     return State(now, now, yes, count, count, zero + 1, zero, count, count - 1)
 
 
@@ -108,7 +111,7 @@ def _reviewed(state: State, weighting: Weighting, band: Band) -> tuple[State, Bo
 
 def _advanced(state: State, stalled: Bool[Array, ""], band: Band, size: SearchSize) -> State:
     """After a change of the set of nodes, if any is due, and a step."""
-    (estimate, weighting, _), selecting = state.now, ~stalled
+    (estimate, dof, weighting, _), selecting = state.now, ~stalled
     old, expansion = estimate.nodes, Expansion(band, weighting.weights, weighting.amplitude)
     suspicion = (old.free & (old.order != KINK) & (old.blur > 0)) * estimate.per_node.local_misfit
     splits = stalled & (state.converging < 0) & (suspicion.max() > _SUSPECT)
@@ -125,18 +128,20 @@ def _advanced(state: State, stalled: Bool[Array, ""], band: Band, size: SearchSi
     nodes, variance, redundancy = quick_if(stalled, kept, lambda: jax.lax.cond(stalled, kept, selected))
     nodes, criterion = _used_first(nodes), Criterion(weighting.independent, redundancy, len(band.samples))
 
-    def step(some: Nodes, columns: int) -> Estimate:
+    def step(some: Nodes, columns: int) -> tuple[Estimate, Float[Array, " n"]]:
         fit = Fit(band, expansion, some, columns, shifts=False)
         new = take_step(fit, criterion, jnp.where(selecting, variance, fit.variance(criterion)), selecting)
-        return new._replace(nodes=size.padded(new.nodes), per_node=size.padded(new.per_node))
+        # Nodes that only converge keep their leverage, which is the dearest part of a step.
+        left = quick_if(stalled, lambda: dof, lambda: jnp.where(stalled, dof, fit.dof()))
+        return new._replace(nodes=size.padded(new.nodes), per_node=size.padded(new.per_node)), left
 
-    new = size.run(step, nodes, nodes.terms.sum(), SMALL_FIT)
+    new, new_dof = size.run(step, nodes, nodes.terms.sum(), SMALL_FIT)
     new = new._replace(nodes=merged(new.nodes, band.m))
     survivors = (new.nodes.free & (nodes.age > 0) & (new.nodes.order == nodes.order)).sum()
     further_terms = (nodes.terms - nodes.free).sum(dtype=band.m.dtype)
     penalty = nodes.free @ node_penalties(nodes, band.m, criterion)
     return State(
-        Candidate(new, weighting, penalty + criterion.penalty(TERM_PENALTY) * further_terms),
+        Candidate(new, new_dof, weighting, penalty + criterion.penalty(TERM_PENALTY) * further_terms),
         state.best,
         new.improving | (survivors < old.free.sum()) | (survivors < nodes.free.sum()),
         jnp.where(splits, -1, state.idle),
@@ -152,8 +157,9 @@ def _selected(
     state: State, band: Band, expansion: Expansion, size: SearchSize
 ) -> tuple[Nodes, Float[Array, ""], Float[Array, ""]]:
     """What stays of the nodes and the candidates; the noise that all of them leave; and the redundancy."""
-    estimate, weighting, _ = state.now
-    found = detect(band, expansion, estimate.residual, weighting.coloured, size.grid, size.nodes)
+    estimate, weighting = state.now.estimate, state.now.weighting
+    coloured = weighting.coloured & (state.rounds > 0)  # before any fit, every signal is
+    found = detect(band, expansion, estimate.residual, coloured, size.grid, size.nodes)
     criterion = Criterion(weighting.independent, found.redundancy, len(band.samples))
 
     few, spare = weighting.independent < FEW, _LEAST_GROWTH * (1 + (state.rounds == 0))

@@ -16,7 +16,7 @@ from .nodes import Nodes
 _T = TypeVar("_T")
 Shape = tuple[int, int]
 """The most nodes and columns."""
-SMALL_POOL, SMALL_FIT = (24, 64), (12, 36)  # for ten edges: with all candidates, and once those are pruned
+SMALL_POOL, SMALL_FIT = (22, 60), (14, 36)  # for ten edges: with all candidates, and once those are pruned
 _NODES = 64  # so that many steps are all found, even if only `max_edges` of them part the pieces
 _SPARE_NODES = 8  # beyond the edges that are asked for
 _COLUMNS_PER_NODE, _COLUMNS_PER_EDGE = 3, 9  # on average; at most

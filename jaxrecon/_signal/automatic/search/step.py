@@ -45,7 +45,6 @@ class Estimate(NamedTuple):
     nodes: Nodes
     per_node: PerNode
     residual: Complex[Array, "channels n"]
-    dof: Float[Array, " n"]  # see `Fit.dof`
     common_blur: Float[Array, ""]  # of all the jumps, if it is significant; below 0 if they are too sharp
     improving: Bool[Array, ""]  # the step gained significantly
     far_off: Bool[Array, ""]  # it took away most of the misfit
@@ -99,7 +98,6 @@ def take_step(
         new,
         per_node,
         residual,
-        fit.dof(),
         jnp.where(common_blur**2 * precision.sum() > DECISIVE * variance, common_blur, 0),
         improving=before - after > SIGNIFICANT * variance,
         far_off=after < before / 2,
