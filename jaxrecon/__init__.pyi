@@ -17,7 +17,7 @@ from ._learning.tune import tune as tune
 from ._learning.tune_image import tune_image as tune_image
 from ._methods.auto import Auto as Auto
 from ._methods.frame import Frame as Frame
-from ._signal.automatic.edges import Edges as Edges
+from ._signal.automatic.search.found import Edges as Edges
 from ._signal.methods.base import Result as Result
 from ._signal.methods.filter import Filter as Filter
 from ._signal.methods.hybrid import Hybrid as Hybrid

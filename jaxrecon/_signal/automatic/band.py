@@ -75,6 +75,7 @@ def find_carrier(sampling: Sampling, samples: Complex[Array, "channels n"]) -> F
     kept = (sampling.weights > 0) & ((sampling.frequencies > 0) | (not sampling.real))
     frequencies, share = sampling.frequencies, safe_divide(kept, kept.sum(dtype=sampling.m.dtype))
     powers = power(safe_divide(samples, abs(samples).max())).mean(axis=0)
+    powers = _without_spikes(jnp.where(kept, frequencies, jnp.inf), powers * kept)
     levels = jnp.log(powers + epsilon(powers) ** 2)
 
     def unexplained(centre: Array) -> Array:
@@ -91,6 +92,14 @@ def find_carrier(sampling: Sampling, samples: Complex[Array, "channels n"]) -> F
     odds = independent / 2 * jnp.log(from_0 / from_peak)
     distant = jnp.where(kept, abs(frequencies), jnp.inf).min() > independent
     return jnp.where((reach < abs(frequencies).max() - 1) & (odds > jnp.where(distant, 0, DECISIVE)), peak, 0)
+
+
+def _without_spikes(frequencies: Float[Array, " n"], powers: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Each power, but no more than the larger of its neighbours', so that a bad sample is no peak."""
+    order = jnp.argsort(frequencies)
+    beside = jnp.pad(powers[order], 1)
+    clipped = powers.at[order].min(jnp.maximum(beside[:-2], beside[2:]))
+    return jnp.where(abs(frequencies) < _LOWEST, powers, clipped)  # a signal's own peak may be that narrow
 
 
 def windows(values: Shaped[Array, "*batch n"], reach: int) -> Shaped[Array, "*batch n window"]:

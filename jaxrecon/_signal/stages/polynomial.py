@@ -191,7 +191,7 @@ def factor(
         unused = jnp.diag(jnp.pad(ridge[size:], (size, 0)))
         return jnp.pad(q[: len(weights)], [(0, 0), rest]), jnp.pad(r, rest) + unused
 
-    # Shapes allow for the worst case. `Auto` mostly uses under a quarter of the columns, and `Hybrid()` three.
+    # Shapes allow for the worst case. `Auto` mostly uses under a quarter of it, and `Hybrid()` three.
     sizes = [len(used) // 4, 3 * len(used) // 4] * (len(used) >= _WORTH_A_CHOICE)
     return first_that_fits(leading, [*sizes, len(used)], lambda size: used.sum() <= size)
 

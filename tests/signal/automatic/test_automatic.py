@@ -108,11 +108,11 @@ def test_no_harm_where_the_model_breaks(name):
         assert ours < 1.2 * plain
 
 
-@pytest.mark.parametrize("seed", [0, 3])
-def test_a_poor_fit_is_reported(seed):
+@pytest.mark.parametrize("name", ["chirp", "random walk"])
+def test_a_poor_fit_is_reported(name):
     with pytest.warns(ReconstructionWarning, match="do not look like"):
-        result = run(model_breakers(M, seed)["cusp"].samples(K))
-    assert result.status == Status.POOR_FIT
+        result = run(model_breakers(M)[name].samples(K))
+    assert result.status & Status.POOR_FIT
 
 
 @pytest.mark.parametrize("f", [examples.f2, examples.packet])

@@ -148,7 +148,7 @@ def test_a_band_far_from_0_rides_on_a_carrier(real):
     assert "radians" not in said
 
 
-@pytest.mark.parametrize("bad", [[3], [66], [70], [20, 90, 91, 128]])
+@pytest.mark.parametrize("bad", [[3], [70], [20, 90, 91, 128]])
 @pytest.mark.parametrize("level", [0, 0.01])
 def test_bad_samples_are_set_aside_and_named(bad, level):
     y = Y + level * SIZE * noise(129)

@@ -17,7 +17,7 @@ from jaxrecon._signal.automatic.outliers import OutlierTest
 from jaxrecon._signal.automatic.search.detection import detect
 from jaxrecon._signal.automatic.search.fit import Fit, node_penalties, significant_terms
 from jaxrecon._signal.automatic.search.nodes import JUMP, KINK, MASS, Expansion, Nodes
-from jaxrecon._signal.automatic.search.pool import extended, merged, split
+from jaxrecon._signal.automatic.search.pool import extended, joined, merged, split
 from jaxrecon._signal.automatic.search.step import take_step
 from jaxrecon._signal.automatic.search.weighting import Weighting
 from jaxrecon._signal.automatic.spectrum import Bins, falling
@@ -77,7 +77,7 @@ def test_close_samples_that_share_their_residual_count_as_few():
         return Weighting.of(band, Bins(band), band.samples, band.weights, ~band.kept).independent
 
     assert independent(band_of(k, noise(129))) > 80
-    assert independent(band_of(k, np.exp(1j * k))) == pytest.approx(28, abs=2)  # two to a cycle, beyond 1.4
+    assert independent(band_of(k, np.exp(1j * k))) == pytest.approx(29, abs=2)  # the clusters beyond 1.4
 
 
 def test_a_spike_is_an_outlier_and_a_spectral_line_is_not():
@@ -186,6 +186,15 @@ def test_a_split_keeps_the_width_of_the_blur():
     nodes = pool([0.1], [1], MASS, 2 * (np.pi * sigma) ** 2)
     halves = eqx.filter_jit(split)(nodes, jnp.array(0), ~YES, 64 * ONE)
     close(np.ptp(halves.position[halves.terms > 0]) * 64, 12**0.5 * sigma, 1e-12)
+
+
+def test_a_narrow_box_is_joined_into_a_peak_of_its_variance():
+    jumps = np.r_[1, -0.9, np.zeros(6)][:, None] + 0j
+    nodes, found = eqx.filter_jit(joined)(pool([0.1, 0.11], [1, 1]), jumps, 64 * ONE)
+    assert found
+    assert (nodes.terms.sum(), nodes.order[0]) == (1, MASS)
+    close([nodes.position[0], nodes.sigma[0]], [0.105, 0.64 / 12**0.5], 1e-12)
+    assert not eqx.filter_jit(joined)(pool([0.1, 0.11], [1, 1]), abs(jumps) + 0j, 64 * ONE)[1]
 
 
 def test_nodes_that_meet_are_merged():

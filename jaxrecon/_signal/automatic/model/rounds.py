@@ -101,7 +101,9 @@ def fit_model(
 
         steady = (bad == old.bad).all() & ~moves
         falling = remainder.top_level < old.remainder.top_level / 16**_SETTLED
-        turns_rough = (stage == _REWEIGHTED) & steady & remainder.rough & ~falling & ~explained
+        # Of a one-sided band any remainder counts, since polynomials that chase it swing on the other side.
+        rough = jnp.where(one_sided, remainder.last >= 0, remainder.rough & ~explained)
+        turns_rough = (stage == _REWEIGHTED) & steady & rough & ~falling
         change = jnp.append(remainder.ratios / assumed.ratios, jnp.sqrt(remainder.noise / assumed.noise))
         done = steady & ~turns_rough & (abs(jnp.log2(change)).max() < _SETTLED)
 

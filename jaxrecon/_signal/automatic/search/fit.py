@@ -17,7 +17,9 @@ _SHIFT = 0.2  # radians at the top of the band, by which a node may be off while
 # of a false node in noise near one in a hundred.
 _PLACE_PENALTY = 1.7
 _CROWD_REBATE = 0.8  # per log of the edges that there are: each makes the next one likelier
-_NEW_ERROR = 0.01  # the share of its power that a node leaves out until it has had a round to take more terms
+# The share of a node's power that its model leaves out, and that a neighbour may gain by mimicking it:
+_SHARP_ERROR, _SOFT_ERROR = 1e-5, 1e-3  # an expansion is never exact, and a blur seldom just Gaussian
+_NEW_ERROR = 0.01  # until it has had a round to take more terms
 _ERROR_REACH = 4.0  # cells, beyond which that error falls off
 
 
@@ -119,8 +121,11 @@ def significant_terms(
 
 
 def _leakage(fit: Fit) -> Float[Array, " nodes"]:
-    """What each candidate could gain by mimicking the terms that last round's new nodes still lack."""
+    """What each node could gain by mimicking what the model of its neighbours leaves out."""
     nodes, energy = fit.nodes, fit.per_node(power(fit.solution.coefficients).sum(axis=0) * fit.energies)
     shares = _NEW_ERROR * jnp.outer(nodes.age == 0, nodes.age == 1)
+    shares += jnp.where(nodes.blur != 0, _SOFT_ERROR, _SHARP_ERROR)[None, :] * ~jnp.eye(
+        len(nodes), dtype=bool
+    )
     cells = fit.band.m * abs(nodes.position[:, None] - nodes.position[None, :]) / nodes.width[None, :]
     return (shares * energy[None, :] / (1 + (cells / _ERROR_REACH) ** 3)).max(axis=1)

@@ -1,11 +1,13 @@
-"""Change the set of nodes: add candidates and further terms, split one in two, and merge those that meet."""
+"""Change the set of nodes: add candidates and terms, split one, join two, and merge those that meet."""
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
 
+from ...._base.numerics import power
 from .nodes import JUMP, KINK, MASS, Nodes
 
 MORE_TERMS = 2  # at once, since a symmetric piece may lack every other one
@@ -34,6 +36,19 @@ def split(nodes: Nodes, index: Int[Array, ""], as_ramp: Bool[Array, ""], m: Floa
     half = jnp.maximum(jnp.where(ramp | (node.order == MASS), 3**0.5, 1) * node.sigma, _CLOSEST)
     halves = Nodes.new(node.position + jnp.stack([-half, half]) / m, jnp.where(ramp, KINK, JUMP), 1)
     return _inserted(dataclasses.replace(nodes, terms=nodes.terms.at[index].set(0)), halves, halves.terms > 0)
+
+
+def joined(
+    nodes: Nodes, jumps: Complex[Array, "nodes channels"], m: Float[Array, ""]
+) -> tuple[Nodes, Bool[Array, ""]]:
+    """With the narrowest box within a cell as one blurred mass of the same spread; and whether there is one."""
+    cells = m * (nodes.position[None, :] - nodes.position[:, None])
+    opposed = power(jumps[:, None] + jumps[None, :]).sum(axis=-1) < power(jumps).sum(axis=-1)[:, None] / 4
+    widths = jnp.where(jnp.outer(nodes.sharp, nodes.sharp) & opposed & (cells > 0), cells, 1)
+    sides = jnp.stack(jnp.unravel_index(widths.argmin(), widths.shape))
+    peak = Nodes.new(nodes.position[sides].mean()[None], MASS, 1, (np.pi * widths.min()) ** 2 / 6)
+    others = dataclasses.replace(nodes, terms=nodes.terms.at[sides].set(0))
+    return _inserted(others, peak, peak.terms > 0), widths.min() < 1
 
 
 def merged(nodes: Nodes, m: Float[Array, ""]) -> Nodes:

@@ -1,7 +1,8 @@
 """The search for nodes. Each round whitens the residual, adds candidates, prunes them, and moves the rest.
 
 When the criterion stops falling, it goes back to the best nodes so far. If a blurred one still leaves a
-misfit, that is tried as two sharp ones. Otherwise the selection is over, and the nodes only converge.
+misfit, that is tried as two sharp ones; a narrow box is tried as a peak. After such trials the selection is
+over, and the nodes only converge.
 """
 
 import dataclasses
@@ -19,7 +20,7 @@ from ..spectrum import Bins
 from .detection import detect
 from .fit import Fit, node_penalties, significant_terms
 from .nodes import JUMP, KINK, Expansion, Nodes
-from .pool import extended, merged, split
+from .pool import extended, joined, merged, split
 from .shapes import SMALL_FIT, SMALL_POOL, SearchSize
 from .step import Estimate, PerNode, take_step
 from .weighting import Weighting
@@ -52,7 +53,7 @@ class State(NamedTuple):
     best: Candidate
     changed: Bool[Array, ""]  # the last round added, dropped or improved a node
     idle: Int[Array, ""]  # rounds since the criterion last fell
-    failed_splits: Int[Array, ""]  # since then
+    failed_trials: Int[Array, ""]  # since then
     redundancy: Float[Array, ""]  # see `Criterion`
     first_blur: Float[Array, ""]  # the jumps' common blur, before other nodes could make up for it
     rounds: Int[Array, ""]
@@ -106,23 +107,21 @@ def _reviewed(state: State, weighting: Weighting, band: Band) -> tuple[State, Bo
     steady = ~state.changed & (_STILL_FALLING * weighting.noise >= state.now.weighting.noise)
     stalled = (steady & ~early) | (idle >= _PATIENCE) | (rounds >= _MOST_ROUNDS)
     now = _either(stalled, best, now)
-    return state._replace(now=now, best=best, idle=idle, failed_splits=state.failed_splits * ~gained), stalled
+    return state._replace(now=now, best=best, idle=idle, failed_trials=state.failed_trials * ~gained), stalled
 
 
 def _advanced(state: State, stalled: Bool[Array, ""], band: Band, size: SearchSize) -> State:
     """After a change of the set of nodes, if any is due, and a step."""
     (estimate, dof, weighting, _), selecting = state.now, ~stalled
     old, expansion = estimate.nodes, Expansion(band, weighting.weights, weighting.amplitude)
-    suspicion = (old.free & (old.order != KINK) & (old.blur > 0)) * estimate.per_node.local_misfit
-    splits = stalled & (state.converging < 0) & (suspicion.max() > _SUSPECT)
-    splits &= (state.failed_splits < _WAYS_TO_SPLIT) & (state.rounds < _MOST_ROUNDS)
+    trial, worth_trying = _trial(estimate, state.failed_trials, band)
+    tries = stalled & (state.converging < 0) & worth_trying & (state.rounds < _MOST_ROUNDS)
 
     def selected() -> tuple[Nodes, Float[Array, ""], Float[Array, ""]]:
         return _selected(state, band, expansion, size)
 
     def kept() -> tuple[Nodes, Float[Array, ""], Float[Array, ""]]:
-        halved = split(old, suspicion.argmax(), state.failed_splits == 0, band.m)
-        return _either(splits, halved, old), jnp.zeros_like(band.m), state.redundancy
+        return _either(tries, trial, old), jnp.zeros_like(band.m), state.redundancy
 
     # Under `vmap` a `cond` runs both sides, so the outer test spares the selection once no signal needs it.
     nodes, variance, redundancy = quick_if(stalled, kept, lambda: jax.lax.cond(stalled, kept, selected))
@@ -144,13 +143,22 @@ def _advanced(state: State, stalled: Bool[Array, ""], band: Band, size: SearchSi
         Candidate(new, new_dof, weighting, penalty + criterion.penalty(TERM_PENALTY) * further_terms),
         state.best,
         new.improving | (survivors < old.free.sum()) | (survivors < nodes.free.sum()),
-        jnp.where(splits, -1, state.idle),
-        state.failed_splits + splits,
+        jnp.where(tries, -1, state.idle),
+        state.failed_trials + tries,
         redundancy,
         jnp.where(state.rounds == 0, new.common_blur, state.first_blur),
         state.rounds + 1,
-        jnp.where(selecting | splits, -1, jnp.where(new.converged, _LAST_ROUNDS, state.converging + 1)),
+        jnp.where(selecting | tries, -1, jnp.where(new.converged, _LAST_ROUNDS, state.converging + 1)),
     )
+
+
+def _trial(estimate: Estimate, failed: Int[Array, ""], band: Band) -> tuple[Nodes, Bool[Array, ""]]:
+    """Nodes that neither a candidate nor a step leads to, and whether they are worth trying."""
+    nodes, per_node = estimate.nodes, estimate.per_node
+    suspicion = (nodes.free & (nodes.order != KINK) & (nodes.blur > 0)) * per_node.local_misfit
+    suspect, (as_peak, has_box) = suspicion.max() > _SUSPECT, joined(nodes, per_node.jumps, band.m)
+    trial = _either(suspect, split(nodes, suspicion.argmax(), failed == 0, band.m), as_peak)
+    return trial, jnp.where(suspect, failed < _WAYS_TO_SPLIT, has_box & (failed == 0))
 
 
 def _selected(

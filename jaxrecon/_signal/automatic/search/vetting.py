@@ -3,11 +3,13 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from ...._base.numerics import epsilon, power, rounded
 from ..band import Band
 from ..criterion import FEW
+from ..spectrum import NEGLIGIBLE
 from .nodes import JUMP, KINK, MASS, SOFT, Nodes
 from .step import PerNode
 from .weighting import Weighting
@@ -37,7 +39,8 @@ def vetted(
 
     # A wave that fills the band passes for noise, and where an end cuts it off, for a row of masses.
     beside_end = 0.5 - abs(nodes.position) < jnp.minimum(_END_CELLS / band.m, _END_SHARE)
-    spurious = ~exact & ((beside_end & (nodes.order == MASS)) | (weighting.coloured & _dies_out(band)))
+    masses = nodes.free & (nodes.order == MASS)
+    spurious = ~exact & ((masses & (masses & beside_end).any()) | (weighting.coloured & _dies_out(band)))
     overfitted, arbitrary = _overfitting(nodes, per_node, weighting, band)
     terms = jnp.where(nodes.free & (spurious | arbitrary), 0, nodes.terms)
     return dataclasses.replace(nodes, terms=terms), overfitted & ~arbitrary
@@ -53,11 +56,21 @@ def _dies_out(band: Band) -> Bool[Array, ""]:
 def _overfitting(
     nodes: Nodes, per_node: PerNode, weighting: Weighting, band: Band
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether the nodes could roughly fit any signal; and whether the plain Fourier sum is then likelier."""
+    """Whether the nodes could roughly fit any signal; and whether the plain Fourier sum is then likelier.
+
+    A negligible misfit, with samples to spare, proves them right.
+    """
     heights, samples = power(per_node.jumps).sum(axis=1) * nodes.free, weighting.independent
     major = nodes.free & ((heights >= _MINOR**2 * heights.max()) | (nodes.order != JUMP))
     overfitted = (_SAMPLES_PER_NODE * major.sum(dtype=samples.dtype) >= samples) & (samples <= FEW)
-    # A few sharp steps are likelier even so. A narrow, dense band has no plain sum to fall back on.
+    overfitted &= (weighting.noise > NEGLIGIBLE**2) | (nodes.unknowns + 1 >= (weighting.weights > 0).sum())
+    # A box is likelier even so, and a few sharp steps if the band's end is as loud as they would make it.
+    last = band.kept & (abs(band.frequencies) > band.m - 1 / 2)
+    loudness = (power(band.samples).sum(axis=0) * (2 * np.pi * band.frequencies) ** 2).mean(where=last)
+    borne_out = (major.sum() <= 2) | (heights @ jnp.exp(-2 * nodes.blur) <= loudness)
     mostly_steps = (major & nodes.sharp).sum() > (major & ~nodes.sharp).sum()
-    plausible = mostly_steps & (_SAMPLES_PER_STEP * nodes.free.sum(dtype=samples.dtype) <= samples)
+    plausible = (
+        borne_out & mostly_steps & (_SAMPLES_PER_STEP * nodes.free.sum(dtype=samples.dtype) <= samples)
+    )
+    # A narrow, dense band has no plain sum to fall back on.
     return overfitted, overfitted & ~plausible & (band.count <= FEW + 1)
