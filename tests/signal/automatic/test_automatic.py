@@ -110,8 +110,9 @@ def test_no_harm_where_the_model_breaks(name):
 
 @pytest.mark.parametrize("name", ["chirp", "random walk"])
 def test_a_poor_fit_is_reported(name):
-    with pytest.warns(ReconstructionWarning, match="do not look like"):
+    with pytest.warns(ReconstructionWarning) as caught:
         result = run(model_breakers(M)[name].samples(K))
+    assert any("do not look like" in str(warning.message) for warning in caught)
     assert result.status & Status.POOR_FIT
 
 

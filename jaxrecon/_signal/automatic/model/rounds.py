@@ -30,7 +30,7 @@ _WITH_GAPS, _WITH_FEW = 0.25, 0.5  # factors on the size to expect: what the sam
 _DIGITS, _DEGREES_PER_DIGIT = 3.0, 1.2  # each further digit in the samples makes higher degrees stable
 _FIRST_CYCLES, _SPARE_DEGREES = 4.0, 2  # what the first round allows for, beyond the degrees that nodes show
 _NEARLY_EXACT, _LAST_DEGREES = 1e-8, 4  # a residual, next to a peak of 1, that so many more degrees take away
-_ONE_SIDED_FLOOR = 4e-6  # of the remainder's peak power: the finest that polynomials follow a one-sided band
+_ONE_SIDED_SHRINKAGE = 1e-3  # the least beside a remainder, which cannot undo a swing on the unseen side
 # The rounds go through these stages. One that moves the edges is repeated.
 _LOW_DEGREES, _ALL_DEGREES, _REWEIGHTED, _ROUGH = range(4)
 
@@ -107,8 +107,8 @@ def fit_model(
         change = jnp.append(remainder.ratios / assumed.ratios, jnp.sqrt(remainder.noise / assumed.noise))
         done = steady & ~turns_rough & (abs(jnp.log2(change)).max() < _SETTLED)
 
-        unseen = jnp.maximum(_ONE_SIDED_FLOOR * remainder.ratios.max() * one_sided, 1)
-        called_for = rounded(jnp.sqrt(remainder.noise * unseen) / expected)
+        least = _ONE_SIDED_SHRINKAGE * (one_sided & (remainder.last >= 0))
+        called_for = rounded(jnp.maximum(jnp.sqrt(remainder.noise) / expected, least))
         complete = done & (remainder.last < 0) & (assumed.last < 0) & ~bad.any()
         shrinkage = jnp.where(complete, shrinkage, called_for)
         model = Model(
