@@ -43,7 +43,7 @@ class Candidate(NamedTuple):
     estimate: Estimate
     dof: Float[Array, " n"]  # see `Fit.dof`
     weighting: Weighting
-    penalty: Float[Array, ""]  # of all its nodes and terms
+    penalties: Float[Array, " nodes"]  # each with all its terms
 
 
 class State(NamedTuple):
@@ -87,7 +87,7 @@ def _start(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
     per_node = PerNode(no_jumps, nodes.blur, nodes.blur, nodes.blur, nodes.free)
     estimate = Estimate(nodes, per_node, band.samples, zero, yes, ~yes, ~yes)
     now = Candidate(
-        estimate, band.high.astype(zero.dtype), Weighting(0 * band.weights, zero, zero, zero, yes), zero
+        estimate, band.high.astype(zero.dtype), Weighting(0 * band.weights, zero, zero, zero, yes), nodes.blur
     )
     return State(now, now, yes, count, count, zero + 1, zero, count, count - 1)
 
@@ -97,7 +97,7 @@ def _reviewed(state: State, weighting: Weighting, band: Band) -> tuple[State, Bo
     now, best, rounds = state.now._replace(weighting=weighting), state.best, state.rounds
     share = len(band.samples) * weighting.independent / jnp.maximum(band.high.sum(dtype=band.m.dtype), 1)
     likelier = share / state.redundancy * (best.weighting.log_variance - weighting.log_variance)
-    progress = likelier - _severity(rounds, band) * (now.penalty - best.penalty)
+    progress = likelier - _severity(rounds, band) * (now.penalties - best.penalties).sum()
     # Nodes of the first rounds have not met the full penalty. The newer wins a near tie: it has moved on.
     early = rounds < len(_FIRST_SEVERITIES)
     best = _either(((progress > -1) & ~early) | (rounds == 0), now, best)
@@ -137,10 +137,10 @@ def _advanced(state: State, stalled: Bool[Array, ""], band: Band, size: SearchSi
     new, new_dof = size.run(step, nodes, nodes.terms.sum(), SMALL_FIT)
     new = new._replace(nodes=merged(new.nodes, band.m))
     survivors = (new.nodes.free & (nodes.age > 0) & (new.nodes.order == nodes.order)).sum()
-    further_terms = (nodes.terms - nodes.free).sum(dtype=band.m.dtype)
-    penalty = nodes.free @ node_penalties(nodes, band.m, criterion)
+    further_terms = criterion.penalty(TERM_PENALTY) * (nodes.terms - nodes.free)
+    penalties = nodes.free * node_penalties(nodes, band.m, criterion) + further_terms
     return State(
-        Candidate(new, new_dof, weighting, penalty + criterion.penalty(TERM_PENALTY) * further_terms),
+        Candidate(new, new_dof, weighting, penalties),
         state.best,
         new.improving | (survivors < old.free.sum()) | (survivors < nodes.free.sum()),
         jnp.where(tries, -1, state.idle),
