@@ -1,4 +1,4 @@
-"""Waiting times beside those of the first release: `python -m benchmarks.release [SECTION ...]`.
+"""Waiting times beside those of an earlier release: `python -m benchmarks.release [SECTION ...]`.
 
 The release is taken from this repository's history. Each time is that of a new process, with no cache.
 """
@@ -20,7 +20,7 @@ from jaxrecon import examples, sampling
 from .problems import random_signals
 from .timing import table
 
-RELEASE, ROOT = "2a04467", Path(__file__).parents[1]
+RELEASE, ROOT = "5021fea", Path(__file__).parents[1]
 _REPEATS = 3
 # Each program prints the clock whenever it has finished a part.
 _START = """
@@ -76,7 +76,7 @@ def first(old: Path) -> None:
 
 
 def demo(old: Path) -> None:
-    """`jaxrecon demo`, which now has an image too."""
+    """`jaxrecon demo`."""
     then, now = (laps(tree, "-m", "jaxrecon", "demo")[0] for tree in (old, ROOT))
     table("The demo", [f"s at {RELEASE}", "s", "ratio"], [[f"{then:.0f}", f"{now:.0f}", f"{now / then:.2f}"]])
 

@@ -180,6 +180,15 @@ def large_edges() -> None:
     table("Edges at m = 65,536", ["s", "count", "error", "peak GB"], [row])
 
 
+def large_auto() -> None:
+    """`Auto` on f2 at m = 65,536 and 2m points. The first call compiles."""
+    k, x = sampling.jittered(65536), (np.arange(131072) + 0.5) / 131072
+    run = functools.partial(reconstruct, k, examples.f2.samples(k), x)
+    first, error = seconds(run), abs(run().values - examples.f2(x)).max()
+    row = [f"{first:.0f}", f"{seconds(run):.0f}", f"{error:.1e}", f"{peak_memory() / 1e9:.2f}"]
+    table("Auto at m = 65,536", ["first call, s", "s", "max error", "peak GB"], [row])
+
+
 def gradient() -> None:
     """The loss of one signal, and its gradient in δ, α and κ."""
     rows, truth = [], examples.f2(X)
@@ -203,7 +212,8 @@ def gradient() -> None:
 
 
 SECTIONS = {
-    f.__name__: f for f in (single, stages, batch, automatic, lock_step, large, large_edges, gradient)
+    f.__name__: f
+    for f in (single, stages, batch, automatic, lock_step, large, large_edges, large_auto, gradient)
 }
 
 

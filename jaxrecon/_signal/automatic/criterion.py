@@ -36,11 +36,6 @@ class Criterion(eqx.Module):
         spare = self.samples - _DOF_PER_TERM * terms.astype(self.samples.dtype)
         return self.channels * jnp.maximum(spare, _LEAST_DOF) / self.redundancy
 
-    @property
-    def starved(self) -> Bool[Array, ""]:
-        """Whether the samples are so few that penalties are lowered."""
-        return self.samples < FEWEST
-
     def penalty(self, odds: Float[Array, "*shape"] | float) -> Float[Array, "*shape"]:
         """For a term in all channels at once: what noise gains as seldom as it gains `odds` in one."""
         others = (self.channels - 1) / self.redundancy

@@ -18,7 +18,6 @@ from .remainder import finest_level
 
 _SIZES = 72, 160  # the columns that most noisy signals need, and most clean ones
 _COLUMNS_PER_SAMPLE = 0.7  # the rest gauge the noise
-_FOUND_PENALTY = 0.5  # of a piece's constant, if the samples are too few to show its jumps a second time
 
 
 class PiecewiseFit(NamedTuple):
@@ -66,8 +65,7 @@ def fit_pieces(
     """`damping` is each column's ridge, and `stated` the variance that the noise is known to have."""
     pieces, count = basis.pieces, len(basis.used)
     offered = basis.used & ((jnp.arange(count) < _COLUMNS_PER_SAMPLE * band.count) | (basis.degree == 0))
-    penalty = jnp.where((basis.degree == 0) & criterion.starved, _FOUND_PENALTY, TERM_PENALTY)
-    columns = Columns(basis.piece, basis.degree, penalty.astype(weights.dtype))
+    columns = Columns(basis.piece, basis.degree, jnp.full(count, TERM_PENALTY, weights.dtype))
     least = finest_level(weights) * weights.sum() + stated * criterion.redundancy * criterion.dof(
         offered.sum()
     )

@@ -17,7 +17,7 @@ from ...problem.layout import Pieces
 from ...stages.features import Features
 from ...stages.polynomial import Basis, PolynomialSize, stable_degrees
 from ..band import Band
-from ..criterion import FEW, FEWEST, Criterion
+from ..criterion import FEW, Criterion
 from ..outliers import OutlierTest
 from ..search.found import Found
 from ..spectrum import NEGLIGIBLE, Spectrum
@@ -162,5 +162,5 @@ def _prior_scale(found: Found, rough: Bool[Array, ""]) -> Float[Array, ""]:
     """Half of a band still tells good polynomials from each other, which a narrow prior would only bias."""
     gaps = found.sampling.gaps | found.sampling.status & Status.WIDE_GAPS.value
     open_gaps = (gaps != 0) & (rough | (gaps != Status.ONE_SIDED.value))
-    few = (found.independent < FEW) & (found.independent > FEWEST)
+    few = found.independent < FEW
     return jnp.where(open_gaps, _WITH_GAPS, jnp.where(few, _WITH_FEW, 1)).astype(found.independent.dtype)

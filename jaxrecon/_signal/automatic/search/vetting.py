@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool
 
 from ...._base.numerics import epsilon, power, rounded
 from ..band import Band
-from ..criterion import FEW
+from ..criterion import FEW, FEWEST
 from ..spectrum import NEGLIGIBLE
 from .nodes import JUMP, KINK, MASS, SOFT, Nodes
 from .step import PerNode
@@ -20,7 +20,7 @@ _MOST_ADDED = 3.0  # a blur that leaves no more detail than the band has
 _END_CELLS, _END_SHARE = 8.0, 0.035  # within both of which a wave that runs into an end draws masses
 _STRETCH = 0.1  # of the band, to each side of its middle and of its top
 _DIED_OUT = 0.003  # the top's power over the middle's. A jump leaves 0.3, and a kink 0.1
-_SAMPLES_PER_NODE = 5.5  # with no more than these, steps could mimic any wave
+_SAMPLES_PER_UNKNOWN = 2.75  # with no more than these, steps could mimic any wave
 _SAMPLES_PER_STEP = 4.0  # twice its two unknowns
 _MINOR = 0.3  # of the largest jump. A smaller one does little harm
 
@@ -62,7 +62,9 @@ def _overfitting(
     """
     heights, samples = power(per_node.jumps).sum(axis=1) * nodes.free, weighting.independent
     major = nodes.free & ((heights >= _MINOR**2 * heights.max()) | (nodes.order != JUMP))
-    overfitted = (_SAMPLES_PER_NODE * major.sum(dtype=samples.dtype) >= samples) & (samples <= FEW)
+    # A blur is a third unknown. But the fewest samples pin down no node, so there all are blurred.
+    unknowns = (major * jnp.where(nodes.sharp | (samples <= FEWEST), 2, 3)).sum(dtype=samples.dtype)
+    overfitted = (_SAMPLES_PER_UNKNOWN * unknowns >= samples) & (samples <= FEW)
     overfitted &= (weighting.noise > NEGLIGIBLE**2) | (nodes.unknowns + 1 >= (weighting.weights > 0).sum())
     # A box is likelier even so, and a few sharp steps if the band's end is as loud as they would make it.
     last = band.kept & (abs(band.frequencies) > band.m - 1 / 2)
