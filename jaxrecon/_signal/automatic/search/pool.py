@@ -41,7 +41,7 @@ def split(nodes: Nodes, index: Int[Array, ""], as_ramp: Bool[Array, ""], m: Floa
 def joined(
     nodes: Nodes, jumps: Complex[Array, "nodes channels"], m: Float[Array, ""]
 ) -> tuple[Nodes, Bool[Array, ""]]:
-    """With the narrowest box within a cell as one blurred mass of the same spread; and whether there is one."""
+    """With the narrowest box within a cell as a blurred mass of its spread; and whether there is one."""
     cells = m * (nodes.position[None, :] - nodes.position[:, None])
     opposed = power(jumps[:, None] + jumps[None, :]).sum(axis=-1) < power(jumps).sum(axis=-1)[:, None] / 4
     widths = jnp.where(jnp.outer(nodes.sharp, nodes.sharp) & opposed & (cells > 0), cells, 1)
