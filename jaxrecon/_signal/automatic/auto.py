@@ -69,11 +69,11 @@ class SignalAuto(SignalMethod, listed=False):
         edges, features = found.edges(signal.domain), found.features(sharp_too=searching)
         locations, sampling = edges.locations if searching else signal.edges, found.sampling
 
-        trust = _trust(found, signal.sampling)
+        trust, kept = _trust(found, signal.sampling), signal.sampling.given_weights > 0
         band = Band(signal.sampling.adjusted(trust, sampling.carrier), samples)
         # Noise is stated and reported for a sample of the caller's weight 1, as a mean over the band.
         to_band = safe_divide(jnp.sqrt(sampling.unit_weight) / sampling.length, band.scales[0])
-        to_band *= jax.lax.rsqrt(trust.mean() * (1 / trust).mean())
+        to_band *= jax.lax.rsqrt(trust.mean(where=kept) * (1 / trust).mean(where=kept))
         stated = None if self.noise is None else (jnp.asarray(self.noise, to_band.dtype) * to_band) ** 2
         pieces, size = signal.layout(locations).pieces, sizes.method.polynomials
         model = fit_model(band, found, pieces, Features.of(features, band.m), stated, size, movable=searching)

@@ -34,6 +34,7 @@ class Band(eqx.Module):
         self.frequencies, self.weights = sampling.frequencies[order], sampling.weights[order]
         self.m, self.order, self.origin = sampling.m, order, order % len(sampling.scale)
         in_phase = abs((self.high * turn(self.frequencies)).sum())
+        # Their phases agree to within the error of frequencies that were computed, and not typed.
         self.lattice = in_phase >= (1 - epsilon(self.m) ** 0.4) * self.high.sum(dtype=self.m.dtype)
         self.too_wide = sampling.status & Status.WIDE_GAPS.value != 0
         self.scales = _scales(*jax.lax.stop_gradient((sampling, samples)))
@@ -48,6 +49,12 @@ class Band(eqx.Module):
     def count(self) -> Float[Array, ""]:
         """How many do."""
         return self.kept.sum(dtype=self.m.dtype)
+
+    @property
+    def spacing(self) -> Float[Array, ""]:
+        """The mean one, of the samples that count."""
+        span = jnp.where(self.kept, self.frequencies - self.frequencies[0], 0).max()
+        return safe_divide(span, self.count)
 
     @property
     def high(self) -> Bool[Array, " n"]:

@@ -17,7 +17,7 @@ from ..._base.numerics import power, safe_divide
 
 SIGNIFICANT = 3.0  # log odds that noise alone gives one time in twenty
 DECISIVE = 6.0  # and one time in 400
-TERM_PENALTY = 2.2  # a little above Akaike's 2, at which the mean squared error is least
+TERM_PENALTY = 2.2  # above Akaike's, which is 2 for a complex coefficient and 1 for a real one
 FEW = 32.0  # independent samples, with fewer of which the residual tells little of the noise
 _DOF_PER_TERM = 1.5  # a term that was picked for its fit uses up more than one sample
 _LEAST_DOF = 4.0  # the ridges keep even a fit of as many terms as samples from being exact
@@ -36,11 +36,13 @@ class Criterion(eqx.Module):
         spare = self.samples - _DOF_PER_TERM * terms.astype(self.samples.dtype)
         return self.channels * jnp.maximum(spare, _LEAST_DOF) / self.redundancy
 
-    def penalty(self, odds: Float[Array, "*shape"] | float) -> Float[Array, "*shape"]:
-        """For a term in all channels at once: what noise gains as seldom as it gains `odds` in one."""
+    def penalty(self, log_odds: Float[Array, "*shape"] | float) -> Float[Array, "*shape"]:
+        """The threshold with the same false-alarm rate over all channels as `log_odds` has in one."""
         others = (self.channels - 1) / self.redundancy
-        odds = odds * jnp.minimum(self.samples / FEWEST, 1) ** 1.5
-        return odds + others + jnp.sqrt(jnp.maximum(odds, 0) * others)
+        single = (
+            log_odds * jnp.minimum(self.samples / FEWEST, 1) ** 1.5
+        )  # with fewer, it falls as their gain does
+        return single + others + jnp.sqrt(jnp.maximum(single, 0) * others)
 
 
 class Columns(NamedTuple):
@@ -95,9 +97,9 @@ def prune(
         shares = safe_divide(root @ rows.T, variances[top])
         coefficients -= jnp.outer(coefficients[:, top], jax.lax.complex(*shares.T))
         root = root - jnp.outer(shares[:, 0], rows[0]) - jnp.outer(shares[:, 1], rows[1])
-        return Solution(coefficients, root, misfit + losses[top], used.at[top].set(~drops)), drops
+        return Solution(coefficients, root, misfit + losses[top], used.at[top].set(used[top] & ~drops)), drops
 
     # A CPU works through real numbers three times as fast, so the root's two parts lie side by side.
     start = solution._replace(root=jnp.concatenate([solution.root.real, solution.root.imag], axis=1))
     end, _ = jax.lax.while_loop(lambda state: state[1], drop_weakest, (start, jnp.array(True)))
-    return end.used & solution.used
+    return end.used

@@ -16,18 +16,18 @@ _OPEN = 0.06  # the share of `Model.amplitude` from which the error that a gap l
 _WAVY = 4  # the degree from which a piece can hold a wave of the side that was not sampled
 _NEARLY_REAL = 0.05  # the share of the jumps' power in their imaginary parts
 _UNRESOLVED, _CLEAR = 0.1, 30.0  # the σ in cells below which a peak is a point mass, and the gain it needs
-_TOO_SHARP = -0.08  # the common blur of a DFT of pixels is from this, for half of its band, to -0.45
+_TOO_SHARP = -0.08  # the blur below which edges suggest a DFT of pixels, which gives -0.45 to -0.08
 _ON_THE_GRID = 0.1  # pixels
 _BEYOND = 1.0  # cells by which a peak must lie outside the domain
 _FAINT = 1e-3  # of the strongest edge's gain
-_CLEARER = 1.15  # jitter of ±¼ weakens an alias by 0.8
+_ALIAS_MARGIN = 1.15  # by which a peak must top its alias, which jitter of ±¼ weakens to 0.8
 
 
 def diagnose(found: Found, model: Model, uneven: Bool[Array, ""], grid: int) -> Int[Array, ""]:
     """`uneven` says that the noise rises with frequency, and `grid` is that of `SearchSize`."""
     found, model = jax.lax.stop_gradient((found, model))
     band, remainder = found.band, model.remainder
-    poor = remainder.misfit & ~model.explained
+    poor = remainder.not_white & ~model.explained
     outside, mirrored = _elsewhere(found, grid)
     pixels = band.lattice & (found.common_blur < _TOO_SHARP) & (poor | _whole_dft(found))
     spread_evenly = poor & ~remainder.localised & found.coloured
@@ -83,7 +83,7 @@ def _elsewhere(found: Found, grid: int) -> tuple[Bool[Array, ""], Bool[Array, ""
     margin = 0.5 - _BEYOND / band.m
     beyond = jnp.maximum((gains[0] * (position < margin)).max(), (gains[2] * (position > -margin)).max())
     usual = safe_divide(power(residual) @ weights, found.independent) * found.redundancy
-    outside = (beyond > _CLEARER * gains[1].max()) & (beyond > usual * (jnp.log(4 * band.m) + DECISIVE))
+    outside = (beyond > _ALIAS_MARGIN * gains[1].max()) & (beyond > usual * (jnp.log(4 * band.m) + DECISIVE))
     outside &= beyond > _FAINT * gains[3].max()
     given, flipped = (safe_divide(gains[3:], gains[3:].max()) ** 2).sum(axis=1)
-    return outside & ~band.lattice, flipped > _CLEARER * given
+    return outside & ~band.lattice, flipped > _ALIAS_MARGIN * given

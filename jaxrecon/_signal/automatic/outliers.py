@@ -36,7 +36,7 @@ class OutlierTest(eqx.Module):
         band, powers = self.band, self.band.powers(residual)
         beside, beyond, usual = _surroundings(band, powers)
         limit = jnp.maximum(_RATIO * usual, jnp.minimum(_RATIO * beside, _BURST_RATIO * beyond))
-        spacing = jnp.maximum(safe_divide(jnp.ptp(band.frequencies), band.count), 1)
+        spacing = jnp.maximum(band.spacing, 1)
         alone = powers > limit * (1 + _CENTRAL_PEAK / (1 + (band.frequencies / spacing) ** 2) ** 2)
         # A wave across the whole domain also peaks at one sample. On a lattice it looks just the same.
         margin = jnp.where(abs(band.relative) <= _SLOW, DECISIVE, -DECISIVE) * usual

@@ -62,6 +62,12 @@ def test_pruning_finds_the_best_nested_model():
     assert kept.tolist() == best.tolist() == [True, True, True, True, False, False]
 
 
+def test_pruning_can_leave_nothing():
+    whole = Solution(np.full((1, 3), 0.1j), np.eye(3) + 0j, 60 * ONE, np.ones(3, bool))
+    columns = Columns(np.arange(3), np.zeros(3, int), np.full(3, 3.0))
+    assert not eqx.filter_jit(prune)(whole, columns, Criterion(60 * ONE, ONE, 1)).any()
+
+
 def test_the_falling_spectrum_is_the_isotonic_regression():
     rng = np.random.default_rng(0)
     levels, counts = rng.exponential(size=20) * np.geomspace(1, 1e-20, 20) ** 0.1, rng.uniform(1, 9, 20)

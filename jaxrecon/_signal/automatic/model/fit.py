@@ -28,7 +28,7 @@ class PiecewiseFit(NamedTuple):
     coefficients: Complex[Array, "pieces+f degrees"]  # for each piece, and then for each feature
     residual: Complex[Array, "1 n"]
     dof: Float[Array, " n"]  # the share of each sample's noise that is left in it
-    error: Float[Array, ""]  # the mean squared one of all polynomials on offer, for noise of variance 1
+    error: Float[Array, ""]  # posterior mean square before pruning, for noise of variance 1; 0 for steps
     shifts: Float[Array, " e"]  # of the edges; 0 unless that would take away most of the misfit
 
 

@@ -14,8 +14,9 @@ from ..criterion import DECISIVE, FEW, SIGNIFICANT
 from ..spectrum import MOST_BINS, NEGLIGIBLE, Bins, Spectrum, falling
 
 _LOUD = 0.25  # among few samples, a residual with this share of the power is likelier signal
-_CLUSTERED, _LEAST_CLUSTERED = 0.6, 0.04  # five standard deviations of the unevenness, and a floor
-_UNSEEN_NOISE = 1 / 256  # is taken to be this share of the top bin, so that all of that is kept
+_CLUSTERED = 0.6  # over √cycles: five standard deviations of the unevenness of noise
+_LEAST_CLUSTERED = 0.04  # the unevenness that counts, however many the cycles
+_UNSEEN_NOISE = 1 / 256  # the noise to assume, over the top bin's level, if no noise floor shows
 _RISE = 3.0  # the factor from which noise counts as rising
 _MOST_RIDGE, _SHUT_OUT = (
     4.0,
@@ -36,7 +37,7 @@ class Remainder(NamedTuple):
     ratios: Float[Array, " bins"]  # of remainder and noise together, to the noise
     last: Int[Array, ""]  # the last bin that stands above the noise, or -1
     rough: Bool[Array, ""]  # the top of the band may be signal, and is kept
-    misfit: Bool[Array, ""]  # it surely is not white noise
+    not_white: Bool[Array, ""]  # it surely is not white noise
     localised: Bool[Array, ""]  # it comes from a small part of the domain
 
     @classmethod
@@ -64,22 +65,22 @@ class Remainder(NamedTuple):
         last = jnp.where(gains.max() > 2 * SIGNIFICANT * redundancy, gains.argmax(), -1).astype(jnp.int32)
 
         localised = _localised(band, residual, (bins.index == top) & (dof > 0))
-        rough = misfit = last >= top
+        rough = not_white = last >= top
         if stated is None:
             whiteness = _whiteness(band, spectrum.powers, (bins.index > last) * dof) / redundancy
             beyond_half = (last + 1 > 0.5**0.5 * bins.count) | (last >= top)
-            misfit = (localised | beyond_half | (whiteness < -DECISIVE)) & (level > floor)
+            not_white = (localised | beyond_half | (whiteness < -DECISIVE)) & (level > floor)
             loud = (band.count < 2 * FEW) & (level * band.count > _LOUD * band.powers(band.samples).sum())
             # Only what is proven to be noise is smoothed away.
-            rough = misfit | (((whiteness < DECISIVE) | loud) & (level > floor))
+            rough = not_white | (((whiteness < DECISIVE) | loud) & (level > floor))
             noise = jnp.where(rough, _UNSEEN_NOISE * level + floor, noise)
         last = jnp.where(rough, MOST_BINS - 1, last)
         ratios = rounded(jnp.clip(spectrum.levels / noise, 2, 1 / floor))
         ratios = jnp.where(jnp.arange(MOST_BINS) <= last, ratios, 1)
-        return cls(noise, level, ratios, last, rough, misfit, localised)
+        return cls(noise, level, ratios, last, rough, not_white, localised)
 
     def modes(self, band: Band, bins: Bins) -> Int[Array, ""]:
-        """Its highest mode; 0 if there is none."""
+        """Its highest mode, at the middle of the bin after its last; 0 if there is none."""
         share = jnp.where(
             self.last >= bins.top, 1, ((self.last.astype(band.m.dtype) + 1.5) / bins.count) ** 2
         )

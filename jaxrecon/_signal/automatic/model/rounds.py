@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...._base.numerics import epsilon, power, rounded, safe_divide
+from ...._base.numerics import epsilon, power, rounded
 from ...._base.status import Status
 from ...problem.layout import Pieces
 from ...stages.features import Features
@@ -26,13 +26,14 @@ from .remainder import Remainder, finest_level
 
 _MOST_ROUNDS = 12  # one or two is usual
 _SETTLED = 1.5  # octaves by which the spectrum and the noise's rms may change in the last round
+_QUIETER = 64.0  # a residual whose power falls by this factor in a round is still being explained
 _WITH_GAPS, _WITH_FEW = 0.25, 0.5  # factors on the size to expect: what the samples leave open is kept small
 _DIGITS, _DEGREES_PER_DIGIT = 3.0, 1.2  # each further digit in the samples makes higher degrees stable
 _FIRST_CYCLES, _SPARE_DEGREES = 4.0, 2  # what the first round allows for, beyond the degrees that nodes show
 _NEARLY_EXACT, _LAST_DEGREES = 1e-8, 4  # a residual, next to a peak of 1, that so many more degrees take away
 _ONE_SIDED_SHRINKAGE = 1e-3  # the least beside a remainder, which cannot undo a swing on the unseen side
 # The rounds go through these stages. One that moves the edges is repeated.
-_LOW_DEGREES, _ALL_DEGREES, _REWEIGHTED, _ROUGH = range(4)
+_LOW_DEGREES, _ALL_DEGREES, _REWEIGHTED, _FALLBACK = range(4)
 
 
 class Model(NamedTuple):
@@ -69,10 +70,10 @@ def fit_model(
     """`stated` is the noise's variance, if the caller knows it. Not differentiable."""
     band, found, pieces, features, stated = jax.lax.stop_gradient((band, found, pieces, features, stated))
     bins, outliers, floor = found.bins, OutlierTest(band), finest_level(band.m)
-    searched = Spectrum.of(band, bins, found.residual, found.dof).levels[-1] + floor
-    suspects, shown = band.high & (found.weights == 0), found.degrees(pieces)
-    amplitude, stable = _amplitude(band, ~suspects, found), _stable(pieces, band, searched, size)
-    noise, one_sided = searched if stated is None else stated + floor, found.sampling.one_sided
+    search_noise = Spectrum.of(band, bins, found.residual, found.dof).levels[-1] + floor
+    suspects, edge_degrees = band.high & (found.weights == 0), found.degrees(pieces)
+    amplitude, stable = _amplitude(band, ~suspects, found), _stable(pieces, band, search_noise, size)
+    noise, one_sided = search_noise if stated is None else stated + floor, found.sampling.one_sided
 
     def next_round(state: _State) -> _State:
         old, stage = state.model, state.stage
@@ -84,9 +85,9 @@ def fit_model(
         weights = band.weights * ~old.bad / bins.at_samples(assumed.ratios)
         moved = Pieces.between(jnp.sort(jnp.clip(pieces.edges + old.shifts, -0.5, 0.5)))
         basis = Basis(
-            moved, jnp.minimum(_offered(state, shown, stable, pieces, band), stable), size, features
+            moved, jnp.minimum(_offered(state, edge_degrees, stable, pieces, band), stable), size, features
         )
-        expected = amplitude * _prior_scale(found, stage == _ROUGH)
+        expected = amplitude * _prior_scale(found, stage == _FALLBACK)
         shrinkage = rounded(jnp.sqrt(assumed.noise) / expected)
         criterion = Criterion((weights > 0).sum(dtype=band.m.dtype), found.redundancy, 1)
         damping = basis.damping(shrinkage, one_sided)
@@ -100,12 +101,12 @@ def fit_model(
         explained = old.explained | (misfit <= NEGLIGIBLE**2 * signal)
 
         steady = (bad == old.bad).all() & ~moves
-        falling = remainder.top_level < old.remainder.top_level / 16**_SETTLED
+        falling = remainder.top_level < old.remainder.top_level / _QUIETER
         # Of a one-sided band any remainder counts, since polynomials that chase it swing on the other side.
-        rough = jnp.where(one_sided, remainder.last >= 0, remainder.rough & ~explained)
-        turns_rough = (stage == _REWEIGHTED) & steady & rough & ~falling
+        unresolved = jnp.where(one_sided, remainder.last >= 0, remainder.rough & ~explained)
+        falls_back = (stage == _REWEIGHTED) & steady & unresolved & ~falling
         change = jnp.append(remainder.ratios / assumed.ratios, jnp.sqrt(remainder.noise / assumed.noise))
-        done = steady & ~turns_rough & (abs(jnp.log2(change)).max() < _SETTLED)
+        done = steady & ~falls_back & (abs(jnp.log2(change)).max() < _SETTLED)
 
         least = _ONE_SIDED_SHRINKAGE * (one_sided & (remainder.last >= 0))
         called_for = rounded(jnp.maximum(jnp.sqrt(remainder.noise) / expected, least))
@@ -114,12 +115,12 @@ def fit_model(
         model = Model(
             old.shifts + moves * fit.shifts, fit, remainder, bad, expected, shrinkage, complete, explained
         )
-        return _State(model, stage + (((stage < _REWEIGHTED) & ~moves) | turns_rough), state.rounds + 1, done)
+        return _State(model, stage + (((stage < _REWEIGHTED) & ~moves) | falls_back), state.rounds + 1, done)
 
     no, still = jnp.array(False), 0 * pieces.edges
     table = jnp.zeros((len(pieces) + len(features), size.degree + 1), band.samples.dtype)
     blank = PiecewiseFit(
-        shown.astype(int), features.used, table, band.samples, band.weights, amplitude, still
+        edge_degrees.astype(int), features.used, table, band.samples, band.weights, amplitude, still
     )
     first = Model(still, blank, Remainder.none(noise), suspects, amplitude, amplitude, no, no)
     start = _State(first, jnp.int32(_LOW_DEGREES), jnp.int32(0), no)
@@ -127,19 +128,23 @@ def fit_model(
 
 
 def _offered(
-    state: _State, shown: Int[Array, " pieces"], stable: Int[Array, " pieces"], pieces: Pieces, band: Band
+    state: _State,
+    edge_degrees: Int[Array, " pieces"],
+    stable: Int[Array, " pieces"],
+    pieces: Pieces,
+    band: Band,
 ) -> Int[Array, " pieces"]:
-    """The highest degrees of this round. `shown` are those that the nodes call for."""
+    """The highest degrees of this round. `edge_degrees` are those that the nodes call for."""
     fit, first, last = state.model.fit, pieces.breaks[:-1] == -0.5, pieces.breaks[1:] == 0.5
     # A wave of λ cycles needs a degree of about πλ times the width.
-    low = shown + _SPARE_DEGREES + (np.pi * _FIRST_CYCLES * pieces.widths).astype(int)
+    low = edge_degrees + _SPARE_DEGREES + (np.pi * _FIRST_CYCLES * pieces.widths).astype(int)
     # A domain that is too wide is likely to be empty beyond the outermost edges.
     low = jnp.where(band.too_wide & (first ^ last), -1, low)
     # If polynomials do not explain the signal, a high degree would only spread the misfit.
-    rough = jnp.where(band.too_wide & (first | last), -1, shown)
+    fallback = jnp.where(band.too_wide & (first | last), -1, edge_degrees)
     nearly_exact = abs(fit.residual[0] * band.kept).max() < _NEARLY_EXACT
     higher = jnp.where(nearly_exact, fit.degrees + _LAST_DEGREES, stable)
-    return jnp.where(state.stage == _LOW_DEGREES, low, jnp.where(state.stage == _ROUGH, rough, higher))
+    return jnp.where(state.stage == _LOW_DEGREES, low, jnp.where(state.stage == _FALLBACK, fallback, higher))
 
 
 def _stable(
@@ -153,14 +158,14 @@ def _stable(
 
 def _amplitude(band: Band, good: Bool[Array, " n"], found: Found) -> Float[Array, ""]:
     """The size to expect of a piece: the signal's rms or, as the band may have a hole, its largest jump."""
-    spacing = jnp.minimum(safe_divide(jnp.ptp(band.frequencies), band.count), 1)
+    spacing = jnp.minimum(band.spacing, 1)
     mean_square = power(band.samples[0]) @ (good & band.kept) * spacing
     return jnp.sqrt(jnp.maximum(mean_square, power(found.jumps).max()) + epsilon(spacing))
 
 
-def _prior_scale(found: Found, rough: Bool[Array, ""]) -> Float[Array, ""]:
+def _prior_scale(found: Found, fallback: Bool[Array, ""]) -> Float[Array, ""]:
     """Half of a band still tells good polynomials from each other, which a narrow prior would only bias."""
     gaps = found.sampling.gaps | found.sampling.status & Status.WIDE_GAPS.value
-    open_gaps = (gaps != 0) & (rough | (gaps != Status.ONE_SIDED.value))
+    open_gaps = (gaps != 0) & (fallback | (gaps != Status.ONE_SIDED.value))
     few = found.independent < FEW
     return jnp.where(open_gaps, _WITH_GAPS, jnp.where(few, _WITH_FEW, 1)).astype(found.independent.dtype)

@@ -53,7 +53,10 @@ class Fit(eqx.Module):
         overlaps, ridges = gram(self.matrix, weights), jnp.where(used, expansion.ridges[order, term], 1)
         self.energies = jnp.diag(overlaps).real
         # A ridge at rounding level keeps the factorisation safe when two columns are the same.
-        root = inverse_root(overlaps + jnp.diag(ridges + 8 * size * epsilon(weights) * self.energies))
+        root = inverse_root(
+            overlaps
+            + jnp.diag(ridges + 8 * epsilon(weights) * (ends[-1] + 1).astype(weights.dtype) * self.energies)
+        )
         root *= used[:, None]
         coefficients, residual = jnp.zeros((len(band.samples), size), root.dtype), band.samples
         for _ in range(2):  # the second pass wins back the digits that normal equations lose
@@ -116,11 +119,11 @@ def significant_terms(
     penalty = jnp.where(fit.rank == 0, penalties[fit.node], criterion.penalty(TERM_PENALTY))
     penalty = jnp.where((fit.rank == 1) & fit.nodes.free[fit.node], -jnp.inf, penalty)
     columns = Columns(jnp.where(fit.solution.used, fit.node, -1), fit.rank, penalty)
-    kept = prune(fit.solution, columns, criterion, _leakage(fit)[fit.node] * (fit.rank == 0))
+    kept = prune(fit.solution, columns, criterion, _model_error_gain(fit)[fit.node] * (fit.rank == 0))
     return fit.per_node(kept).astype(jnp.int32)
 
 
-def _leakage(fit: Fit) -> Float[Array, " nodes"]:
+def _model_error_gain(fit: Fit) -> Float[Array, " nodes"]:
     """What each node could gain by mimicking what the model of its neighbours leaves out."""
     nodes, energy = fit.nodes, fit.per_node(power(fit.solution.coefficients).sum(axis=0) * fit.energies)
     shares = _NEW_ERROR * jnp.outer(nodes.age == 0, nodes.age == 1)

@@ -58,7 +58,7 @@ class Found(eqx.Module):
     coloured: Bool[Array, ""]  # it is no white noise
     independent: Float[Array, ""]  # the samples that it is worth
     redundancy: Float[Array, ""]  # 2 for a real signal, else 1
-    common_blur: Float[Array, ""]  # of all jumps, if it is significant; below 0 if they are too sharp
+    common_blur: Float[Array, ""]  # of all jumps in the first round, if significant; below 0 if too sharp
 
     def __init__(
         self,
@@ -75,11 +75,12 @@ class Found(eqx.Module):
         state = search(self.band, self.bins, given, size)
         estimate, self.dof, weighting, penalties = state.now
         nodes, per_node = estimate.nodes, estimate.per_node
-        position, blur, self.jumps = located(self.band, nodes, per_node.jumps, weighting, size.columns)
+        position, blur, jumps = located(self.band, nodes, per_node.jumps, weighting, size.columns)
         # The best nodes were chosen under earlier weights. An edge must pay under its own too.
         terms = jnp.where(nodes.sharp & (per_node.gain < penalties), 0, nodes.terms)
         nodes = dataclasses.replace(nodes, position=position, blur=blur, terms=terms)
         self.nodes, self.overfitted = vetted(nodes, per_node, weighting, jax.lax.stop_gradient(self.band))
+        self.jumps = jumps * (self.nodes.terms > 0)[:, None]
         self.gains, self.residual = per_node.gain, estimate.residual
         self.strongest = jnp.argsort(jnp.where(self.nodes.sharp, -self.gains, jnp.inf))[:max_edges]
         self.weights, self.coloured, self.independent = (

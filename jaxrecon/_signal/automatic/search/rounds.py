@@ -37,7 +37,7 @@ _WAYS_TO_SPLIT = 2  # into a ramp, and then into two steps
 _MOST_ROUNDS, _LAST_ROUNDS = 40, 6  # of selecting, and of converging after that
 
 
-class Candidate(NamedTuple):
+class Iterate(NamedTuple):
     """An estimate, and what it is judged by."""
 
     estimate: Estimate
@@ -49,8 +49,8 @@ class Candidate(NamedTuple):
 class State(NamedTuple):
     """Where the search stands."""
 
-    now: Candidate
-    best: Candidate
+    now: Iterate
+    best: Iterate
     changed: Bool[Array, ""]  # the last round added, dropped or improved a node
     idle: Int[Array, ""]  # rounds since the criterion last fell
     failed_trials: Int[Array, ""]  # since then
@@ -83,13 +83,13 @@ def _start(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
     # On a lattice the two ends have the same terms.
     ends, inner = jnp.stack([yes, ~band.lattice]), (abs(given) < 0.5) & (given != jnp.append(given[1:], 1))
     nodes = size.padded(Nodes.new(position, JUMP, 0, fixed=jnp.concatenate([ends, inner])))
-    no_jumps = jnp.zeros((len(nodes), len(band.samples)), band.samples.dtype)
-    per_node = PerNode(no_jumps, nodes.blur, nodes.blur, nodes.blur, nodes.free)
-    estimate = Estimate(nodes, per_node, band.samples, zero, yes, ~yes, ~yes)
-    now = Candidate(
-        estimate, band.high.astype(zero.dtype), Weighting(0 * band.weights, zero, zero, zero, yes), nodes.blur
-    )
-    return State(now, now, yes, count, count, zero + 1, zero, count, count - 1)
+    no_jumps, zeros = jnp.zeros((len(nodes), len(band.samples)), band.samples.dtype), 0 * nodes.position
+    per_node = PerNode(no_jumps, zeros, zeros, zeros, promising=nodes.free)
+    estimate = Estimate(nodes, per_node, band.samples, zero, improving=yes, far_off=~yes, converged=~yes)
+    no_weights = Weighting(0 * band.weights, zero, zero, zero, coloured=yes)
+    now = Iterate(estimate, band.high.astype(zero.dtype), no_weights, penalties=zeros)
+    counts = {"idle": count, "failed_trials": count, "rounds": count, "converging": jnp.int32(-1)}
+    return State(now, best=now, changed=yes, redundancy=zero + 1, first_blur=zero, **counts)
 
 
 def _reviewed(state: State, weighting: Weighting, band: Band) -> tuple[State, Bool[Array, ""]]:
@@ -140,7 +140,7 @@ def _advanced(state: State, stalled: Bool[Array, ""], band: Band, size: SearchSi
     further_terms = criterion.penalty(TERM_PENALTY) * (nodes.terms - nodes.free)
     penalties = nodes.free * node_penalties(nodes, band.m, criterion) + further_terms
     return State(
-        Candidate(new, new_dof, weighting, penalties),
+        Iterate(new, new_dof, weighting, penalties),
         state.best,
         new.improving | (survivors < old.free.sum()) | (survivors < nodes.free.sum()),
         jnp.where(tries, -1, state.idle),

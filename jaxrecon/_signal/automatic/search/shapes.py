@@ -39,7 +39,9 @@ class SearchSize:
         nodes = asked if long else max(asked, min(_NODES, extent.samples // 2))
         columns = max(_COLUMNS_PER_NODE * nodes, 0 if long else _COLUMNS_PER_EDGE * (extent.pieces + 1))
         return cls(
-            nodes, min(columns, 2 * (extent.samples + extent.pieces) + 8), PER_CELL * (extent.highest + 2)
+            nodes,
+            min(columns, 2 * (extent.samples + extent.pieces) + _SPARE_NODES),
+            PER_CELL * (extent.highest + 2),
         )
 
     def run(

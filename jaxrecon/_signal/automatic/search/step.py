@@ -33,7 +33,7 @@ class PerNode(NamedTuple):
     """What a step learns about each node."""
 
     jumps: Complex[Array, "nodes channels"]
-    gain: Float[Array, " nodes"]  # of all its terms, as a log likelihood
+    gain: Float[Array, " nodes"]  # the sum of its terms' drop-one losses, as a log likelihood
     place_variance: Float[Array, " nodes"]  # that of θ
     local_misfit: Float[Array, " nodes"]  # the residual's power near it, over what noise often gives
     promising: Bool[Array, " nodes"]  # the residual looks like its next terms

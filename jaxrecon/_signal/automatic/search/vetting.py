@@ -14,6 +14,7 @@ from .nodes import JUMP, KINK, MASS, SOFT, Nodes
 from .step import PerNode
 from .weighting import Weighting
 
+_EXACT = 1.1  # the power of the rounding unit that a variance is below if just over half of the digits fit
 _MISFIT = 1.2  # the local misfit from which a node's model is in doubt
 _INFLATION = 15.0  # the blur that it then gets, over the variance of its place
 _MOST_ADDED = 3.0  # a blur that leaves no more detail than the band has
@@ -29,11 +30,11 @@ def vetted(
     nodes: Nodes, per_node: PerNode, weighting: Weighting, band: Band
 ) -> tuple[Nodes, Bool[Array, ""]]:
     """The nodes that can be trusted, and whether those are so many that they could roughly fit any signal."""
-    few, exact = weighting.independent < 2 * FEW, weighting.noise < epsilon(band.m) ** 1.1
-    misfit = (weighting.coloured | (per_node.local_misfit > _MISFIT)) & ~exact
+    few, exact = weighting.independent < 2 * FEW, weighting.noise < epsilon(band.m) ** _EXACT
+    poor_fit = (weighting.coloured | (per_node.local_misfit > _MISFIT)) & ~exact
     # The mean of a step whose place is uncertain is a blurred step.
     blur = jnp.minimum(_INFLATION * per_node.place_variance, _MOST_ADDED)
-    uncertain = nodes.free & (few | (misfit & (nodes.order != KINK))) & (blur > SOFT)
+    uncertain = nodes.free & (few | (poor_fit & (nodes.order != KINK))) & (blur > SOFT)
     added = jnp.where(uncertain, SOFT * rounded(jnp.maximum(blur / SOFT, 1)), 0)
     nodes = dataclasses.replace(nodes, blur=nodes.blur + added)
 

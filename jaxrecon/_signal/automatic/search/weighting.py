@@ -10,7 +10,7 @@ from ..band import Band
 from ..criterion import FEW
 from ..spectrum import Bins, Spectrum, rounding_level
 
-_OVERSTATEMENT = 1.2  # a remainder is not really random, so its spectrum understates what it can mimic
+_WHITENING_EXPONENT = 1.2  # above 1, since a remainder is not random, and mimics edges better than noise
 _MIDDLE = 0.4  # of the band. A spectrum that has twice the top's level there has not reached the noise
 
 
@@ -39,7 +39,7 @@ class Weighting(NamedTuple):
         levels = spectrum.levels + floor
         noise = levels[-1]
         shape = bins.at_samples(rounded(levels / noise))
-        variance = rounded(noise) * jnp.minimum(rounded(shape**_OVERSTATEMENT, 2), 1 / floor)
+        variance = rounded(noise) * jnp.minimum(rounded(shape**_WHITENING_EXPONENT, 2), 1 / floor)
 
         incoherent = jnp.where(spectrum.coherent > 0, safe_divide(spectrum.totals, spectrum.coherent), 1)
         independent = incoherent[bins.index] @ used.astype(count.dtype)
