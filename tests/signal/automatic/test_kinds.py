@@ -181,7 +181,7 @@ def test_dropped_samples_do_not_change_the_gauge_of_rising_noise():
     y = Y + 0.03 * SIZE * (0.1 + abs(K) / 64) ** 2 * noise(129)
     weights = np.repeat([1.0, 0.0], [129, 171])
     padded = jaxrecon.reconstruct(np.resize(K, 300), np.resize(y, 300), X, weights=weights, throw=False)
-    assert padded.noise == pytest.approx(run(K, y)[0].noise, rel=1e-3)
+    assert float(padded.noise) == pytest.approx(float(run(K, y)[0].noise), rel=1e-3)
 
 
 def test_more_steps_than_max_edges_are_still_exact():
