@@ -1,9 +1,10 @@
-"""`Auto` against `Frame` on every kind of input: `python -m benchmarks.sweep [SEED]`.
+"""`Auto` against `Frame` on every kind of input: `python -m benchmarks.sweep [SEED ...]`.
 
 One problem of each kind in `kinds.py`, for m from 4 to 256, and from clean samples to 20 dB.
 """
 
 import sys
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from .problems import X
 from .timing import table
 
 WORSE, MUCH_WORSE = 1.1, 1.5
+UNSEEN = range(401, 406)  # seeds that no constant was adjusted on
 _LENGTHS = (129, 513)  # shorter problems are padded with weights of 0, to save compilations
 
 
@@ -51,10 +53,10 @@ def row(name: str, trials: list[Trial]) -> list[str | int]:
     ]
 
 
-def main(seed: int = 0) -> None:
+def main(seeds: Sequence[int]) -> None:
     """Print the table."""
     jax.config.update("jax_enable_x64", True)
-    trials = [trial(kind, problem) for (kind, _, _), problem in sweep(seed).items()]
+    trials = [trial(kind, problem) for seed in seeds for (kind, _, _), problem in sweep(seed).items()]
     rows = [row(kind.replace("_", " "), [t for t in trials if t.kind == kind]) for kind in KINDS]
     rows += [row("all", trials), row("those that fit the model", [t for t in trials if t.fits_the_model])]
     header = ["", "problems", "median", "worst", f"above {WORSE}", f"above {MUCH_WORSE}, silently", "warned"]
@@ -62,4 +64,4 @@ def main(seed: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main([*map(int, sys.argv[1:])] or UNSEEN)
