@@ -56,6 +56,7 @@ def test_the_prior_does_not_flatten_well_measured_pieces():
     assert errors(run(samples).values, f, margin=1 / M)[1] < 1.5 * errors(oracle.values, f, margin=1 / M)[1]
 
 
+@pytest.mark.slow
 def test_random_signals_get_their_count():
     signals = random_signals(22, M, seed=7)
     samples, counts = np.array([f.samples(K) for f in signals]), [len(f.edges) for f in signals]
@@ -66,6 +67,7 @@ def test_random_signals_get_their_count():
     )
 
 
+@pytest.mark.slow
 def test_the_noise_is_gauged_however_many_edges_there_are():
     clean = np.array([f.samples(K) for f in random_signals(22, M, seed=3)])
     expected = 0.01 * np.sqrt(np.mean(abs(clean) ** 2, axis=1))

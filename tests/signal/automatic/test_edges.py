@@ -29,6 +29,7 @@ def test_rough_edges_are_refined():
         close(find_edges(K, Y, guess=[0.31, 0.5]).locations, [0.3, 0.5], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_joint_search_finds_what_each_signal_alone_hides():
     f = Piecewise([0, 1, 1.1, 0], [0.2, 0.5, 0.8])
     gains = np.exp(1j * np.arange(12))

@@ -15,7 +15,7 @@ from .nodes import JUMP, Expansion, Nodes
 _SHIFT = 0.2  # radians at the top of the band, by which a node may be off while its terms are chosen
 # A node is picked from about 2m places, which alone would make its penalty log 2m. The rest keeps the chance
 # of a false node in noise near one in a hundred.
-_PLACE_PENALTY = 1.85
+_PLACE_PENALTY = 1.72
 _CROWD_REBATE = 0.8  # per log of the edges that there are: each makes the next one likelier
 # The share of a node's power that its model leaves out, and that a neighbour may gain by mimicking it:
 _SHARP_ERROR, _SOFT_ERROR = 1e-5, 1e-3  # an expansion is never exact, and a blur seldom just Gaussian
@@ -107,7 +107,7 @@ def node_penalties(
     nodes: Nodes, m: Float[Array, ""], criterion: Criterion, severity: Array | float = 1.0
 ) -> Float[Array, " nodes"]:
     """For each node with its first term. A false mass is a spike, and any smooth peak resembles a kink."""
-    edges = (nodes.sharp & (nodes.age > 0)).sum(dtype=m.dtype)
+    edges = (nodes.sharp & (nodes.age > 0)).sum(dtype=m.dtype) * (severity <= 1)
     odds = severity * (_PLACE_PENALTY * jnp.log(2 * m) - _CROWD_REBATE * jnp.log1p(edges))
     return criterion.penalty(odds + DECISIVE * (nodes.order != JUMP)) + SIGNIFICANT * (nodes.blur != 0)
 

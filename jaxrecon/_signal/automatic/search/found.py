@@ -73,12 +73,10 @@ class Found(eqx.Module):
         self.band = Band(self.sampling, samples)
         self.bins = Bins(jax.lax.stop_gradient(self.band))
         state = search(self.band, self.bins, given, size)
-        estimate, self.dof, weighting, penalties = state.now
+        estimate, self.dof, weighting, _ = state.now
         nodes, per_node = estimate.nodes, estimate.per_node
         position, blur, jumps = located(self.band, nodes, per_node.jumps, weighting, size.columns)
-        # The best nodes were chosen under earlier weights. An edge must pay under its own too.
-        terms = jnp.where(nodes.sharp & (per_node.gain < penalties), 0, nodes.terms)
-        nodes = dataclasses.replace(nodes, position=position, blur=blur, terms=terms)
+        nodes = dataclasses.replace(nodes, position=position, blur=blur)
         self.nodes, self.overfitted = vetted(nodes, per_node, weighting, jax.lax.stop_gradient(self.band))
         self.jumps = jumps * (self.nodes.terms > 0)[:, None]
         self.gains, self.residual = per_node.gain, estimate.residual

@@ -22,12 +22,13 @@ from .fit import Fit, node_penalties, significant_terms
 from .nodes import JUMP, KINK, Expansion, Nodes
 from .pool import extended, joined, merged, split
 from .shapes import SMALL_FIT, SMALL_POOL, SearchSize
-from .step import Estimate, PerNode, take_step
+from .step import POOR_FIT, Estimate, PerNode, take_step
 from .weighting import Weighting
 
 _T = TypeVar("_T")
 # While most nodes are missing the misfit overstates the noise, so the first rounds lower a node's penalty.
 _FIRST_SEVERITIES = 0.4, 0.7, 1.0
+_DETAIL_SEVERITY = 1.35  # and later ones raise it in a remainder, which has more peaks than noise does
 _COLUMNS_PER_SAMPLE = 2.2  # in the pool, shifts included
 _LEAST_GROWTH = 3  # columns that a round may add in any case: a node with two terms. The first may add a box
 _PATIENCE = 3  # rounds in which the criterion need not fall
@@ -86,7 +87,7 @@ def _start(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
     no_jumps, zeros = jnp.zeros((len(nodes), len(band.samples)), band.samples.dtype), 0 * nodes.position
     per_node = PerNode(no_jumps, zeros, zeros, zeros, promising=nodes.free)
     estimate = Estimate(nodes, per_node, band.samples, zero, improving=yes, far_off=~yes, converged=~yes)
-    no_weights = Weighting(0 * band.weights, zero, zero, zero, coloured=yes)
+    no_weights = Weighting(0 * band.weights, zero, zero, zero, coloured=yes, detailed=yes)
     now = Iterate(estimate, band.high.astype(zero.dtype), no_weights, penalties=zeros)
     counts = {"idle": count, "failed_trials": count, "rounds": count, "converging": jnp.int32(-1)}
     return State(now, best=now, changed=yes, redundancy=zero + 1, first_blur=zero, **counts)
@@ -97,7 +98,7 @@ def _reviewed(state: State, weighting: Weighting, band: Band) -> tuple[State, Bo
     now, best, rounds = state.now._replace(weighting=weighting), state.best, state.rounds
     share = len(band.samples) * weighting.independent / jnp.maximum(band.high.sum(dtype=band.m.dtype), 1)
     likelier = share / state.redundancy * (best.weighting.log_variance - weighting.log_variance)
-    progress = likelier - _severity(rounds, band) * (now.penalties - best.penalties).sum()
+    progress = likelier - _severity(rounds, weighting) * (now.penalties - best.penalties).sum()
     # Nodes of the first rounds have not met the full penalty. The newer wins a near tie: it has moved on.
     early = rounds < len(_FIRST_SEVERITIES)
     best = _either(((progress > -1) & ~early) | (rounds == 0), now, best)
@@ -157,8 +158,9 @@ def _trial(estimate: Estimate, failed: Int[Array, ""], band: Band) -> tuple[Node
     nodes, per_node = estimate.nodes, estimate.per_node
     suspicion = (nodes.free & (nodes.order != KINK) & (nodes.blur > 0)) * per_node.local_misfit
     suspect, (as_peak, has_box) = suspicion.max() > _SUSPECT, joined(nodes, per_node.jumps, band.m)
+    at_the_noise = per_node.local_misfit.max() < POOR_FIT  # or the criterion cannot tell a box from a peak
     trial = _either(suspect, split(nodes, suspicion.argmax(), failed == 0, band.m), as_peak)
-    return trial, jnp.where(suspect, failed < _WAYS_TO_SPLIT, has_box & (failed == 0))
+    return trial, jnp.where(suspect, failed < _WAYS_TO_SPLIT, has_box & (failed == 0) & at_the_noise)
 
 
 def _selected(
@@ -166,7 +168,8 @@ def _selected(
 ) -> tuple[Nodes, Float[Array, ""], Float[Array, ""]]:
     """What stays of the nodes and the candidates; the noise that all of them leave; and the redundancy."""
     estimate, weighting = state.now.estimate, state.now.weighting
-    coloured = weighting.coloured & (state.rounds > 0)  # before any fit, every signal is
+    # Before any fit every signal is coloured, and after the first rounds only a remainder is.
+    coloured = weighting.coloured & (state.rounds > 0) & (state.rounds < len(_FIRST_SEVERITIES))
     found = detect(band, expansion, estimate.residual, coloured, size.grid, size.nodes)
     criterion = Criterion(weighting.independent, found.redundancy, len(band.samples))
 
@@ -176,8 +179,7 @@ def _selected(
     # Among few samples new terms would hold up nodes that still move, and a missing one does not show.
     budget, promising = jnp.where(few & estimate.far_off, 0, budget), few | estimate.per_node.promising
     pool = _used_first(extended(estimate.nodes, promising, found.candidates, band.m, budget))
-    lenient = found.crowded & (state.rounds < len(_FIRST_SEVERITIES))
-    penalties = node_penalties(pool, band.m, criterion, _severity(state.rounds * ~lenient, band))
+    penalties = node_penalties(pool, band.m, criterion, _severity(state.rounds * ~found.crowded, weighting))
 
     def pruned(some: Nodes, columns: int) -> tuple[Int[Array, " nodes"], Float[Array, ""]]:
         fit = Fit(band, expansion, some, columns, shifts=True)
@@ -188,10 +190,11 @@ def _selected(
     return dataclasses.replace(pool, terms=terms), variance, found.redundancy
 
 
-def _severity(rounds: Int[Array, ""], band: Band) -> Float[Array, ""]:
+def _severity(rounds: Int[Array, ""], weighting: Weighting) -> Float[Array, ""]:
     """The factor on the penalty of a node."""
     last = len(_FIRST_SEVERITIES) - 1
-    return jnp.array(_FIRST_SEVERITIES, band.m.dtype)[jnp.minimum(rounds, last)]
+    rising = jnp.array(_FIRST_SEVERITIES, weighting.amplitude.dtype)[jnp.minimum(rounds, last)]
+    return jnp.where(weighting.detailed & (rounds >= last), _DETAIL_SEVERITY, rising)
 
 
 def _used_first(nodes: Nodes) -> Nodes:

@@ -11,12 +11,11 @@ from ..band import Band
 from ..criterion import FEW, FEWEST
 from ..spectrum import NEGLIGIBLE
 from .nodes import JUMP, KINK, MASS, SOFT, Nodes
-from .step import PerNode
+from .step import POOR_FIT, PerNode
 from .weighting import Weighting
 
 _EXACT = 1.1  # the power of the rounding unit that a variance is below if just over half of the digits fit
-_MISFIT = 1.2  # the local misfit from which a node's model is in doubt
-_INFLATION = 15.0  # the blur that it then gets, over the variance of its place
+_INFLATION = 15.0  # the blur that a node in doubt gets, over the variance of its place
 _MOST_ADDED = 3.0  # a blur that leaves no more detail than the band has
 _END_CELLS, _END_SHARE = 8.0, 0.035  # within both of which a wave that runs into an end draws masses
 _STRETCH = 0.1  # of the band, to each side of its middle and of its top
@@ -31,7 +30,7 @@ def vetted(
 ) -> tuple[Nodes, Bool[Array, ""]]:
     """The nodes that can be trusted, and whether those are so many that they could roughly fit any signal."""
     few, exact = weighting.independent < 2 * FEW, weighting.noise < epsilon(band.m) ** _EXACT
-    poor_fit = (weighting.coloured | (per_node.local_misfit > _MISFIT)) & ~exact
+    poor_fit = (weighting.coloured | (per_node.local_misfit > POOR_FIT)) & ~exact
     # The mean of a step whose place is uncertain is a blurred step.
     blur = jnp.minimum(_INFLATION * per_node.place_variance, _MOST_ADDED)
     uncertain = nodes.free & (few | (poor_fit & (nodes.order != KINK))) & (blur > SOFT)

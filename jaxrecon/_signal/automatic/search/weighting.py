@@ -11,6 +11,8 @@ from ..criterion import FEW
 from ..spectrum import Bins, Spectrum, rounding_level
 
 _WHITENING_EXPONENT = 1.2  # above 1, since a remainder is not random, and mimics edges better than noise
+_ABOVE_NOISE = 3.0  # a bin of so many times the noise holds something smooth
+_DETAIL = 12.0  # cycles per domain, from which a smooth remainder can look like a node
 _MIDDLE = 0.4  # of the band. A spectrum that has twice the top's level there has not reached the noise
 
 
@@ -22,6 +24,7 @@ class Weighting(NamedTuple):
     independent: Float[Array, ""]  # how many independent samples there are
     log_variance: Float[Array, ""]  # summed over the samples: the residual's negative log likelihood
     coloured: Bool[Array, ""]  # much of the band is remainder, and not noise
+    detailed: Bool[Array, ""]  # the remainder reaches far enough to mimic a node
 
     @classmethod
     def of(
@@ -44,12 +47,15 @@ class Weighting(NamedTuple):
         incoherent = jnp.where(spectrum.coherent > 0, safe_divide(spectrum.totals, spectrum.coherent), 1)
         independent = incoherent[bins.index] @ used.astype(count.dtype)
         jumps = safe_divide(power(band.samples).mean(axis=0) @ (used * band.relative**2), count)
+        coloured = (levels[(_MIDDLE**0.5 * bins.count).astype(int)] > 2 * noise) & (independent >= FEW)
+        reach = band.m * ((levels > _ABOVE_NOISE * noise).sum(dtype=levels.dtype) / bins.count) ** 2
         return cls(
             used * band.weights / variance,
             2 * rounded(jnp.sqrt(jumps) + epsilon(jumps)),
             independent,
             band.high @ jnp.log(bins.at_samples(levels)),
-            (levels[(_MIDDLE**0.5 * bins.count).astype(int)] > 2 * noise) & (independent >= FEW),
+            coloured,
+            coloured | ((reach > _DETAIL) & (independent >= FEW)),
         )
 
     @property
