@@ -44,7 +44,7 @@ class Iterate(NamedTuple):
     estimate: Estimate
     dof: Float[Array, " n"]  # see `Fit.dof`
     weighting: Weighting
-    penalties: Float[Array, " nodes"]  # each with all its terms
+    penalty: Float[Array, ""]  # of all its nodes and terms
 
 
 class State(NamedTuple):
@@ -88,7 +88,7 @@ def _start(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
     per_node = PerNode(no_jumps, zeros, zeros, zeros, promising=nodes.free)
     estimate = Estimate(nodes, per_node, band.samples, zero, improving=yes, far_off=~yes, converged=~yes)
     no_weights = Weighting(0 * band.weights, zero, zero, zero, coloured=yes, detailed=yes)
-    now = Iterate(estimate, band.high.astype(zero.dtype), no_weights, penalties=zeros)
+    now = Iterate(estimate, band.high.astype(zero.dtype), no_weights, penalty=zero)
     counts = {"idle": count, "failed_trials": count, "rounds": count, "converging": jnp.int32(-1)}
     return State(now, best=now, changed=yes, redundancy=zero + 1, first_blur=zero, **counts)
 
@@ -98,7 +98,7 @@ def _reviewed(state: State, weighting: Weighting, band: Band) -> tuple[State, Bo
     now, best, rounds = state.now._replace(weighting=weighting), state.best, state.rounds
     share = len(band.samples) * weighting.independent / jnp.maximum(band.high.sum(dtype=band.m.dtype), 1)
     likelier = share / state.redundancy * (best.weighting.log_variance - weighting.log_variance)
-    progress = likelier - _severity(rounds, weighting) * (now.penalties - best.penalties).sum()
+    progress = likelier - _severity(rounds, weighting) * (now.penalty - best.penalty)
     # Nodes of the first rounds have not met the full penalty. The newer wins a near tie: it has moved on.
     early = rounds < len(_FIRST_SEVERITIES)
     best = _either(((progress > -1) & ~early) | (rounds == 0), now, best)
@@ -141,7 +141,7 @@ def _advanced(state: State, stalled: Bool[Array, ""], band: Band, size: SearchSi
     further_terms = criterion.penalty(TERM_PENALTY) * (nodes.terms - nodes.free)
     penalties = nodes.free * node_penalties(nodes, band.m, criterion) + further_terms
     return State(
-        Iterate(new, new_dof, weighting, penalties),
+        Iterate(new, new_dof, weighting, penalties.sum()),
         state.best,
         new.improving | (survivors < old.free.sum()) | (survivors < nodes.free.sum()),
         jnp.where(tries, -1, state.idle),
