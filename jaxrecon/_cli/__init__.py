@@ -6,7 +6,6 @@
 import atexit
 import gc
 import io
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,14 +16,12 @@ import typer
 from .._base.errors import InputError
 from . import cache
 from .commands import app
+from .stopping import stopping_on_signals
 from .terminal import say
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command, and exit: with 0, with 1 if only some signals failed, or else with 2."""
-    for name in ("SIGTERM", "SIGHUP"):  # end in good order, so that partial files are removed
-        if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda number, _: sys.exit(128 + number))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a file's name may be more than the console can encode
             stream.reconfigure(errors="backslashreplace")
@@ -32,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with warnings.catch_warnings():
+        with stopping_on_signals(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             sys.exit(app(arguments or ["--help"], prog_name="jaxrecon", standalone_mode=False) or 0)
     except typer.TyperException as error:

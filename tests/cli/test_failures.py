@@ -13,6 +13,7 @@ import pytest
 
 from jaxrecon import files
 from jaxrecon._cli import main
+from jaxrecon._cli.stopping import stopping_on_signals
 
 from ..files.scanners import GRID, K, lines, write_cfl, write_mrd
 from ..files.test_scans import WRITERS
@@ -65,8 +66,32 @@ def test_a_file_on_which_hdf5_spins_is_refused(run):
     assert "damaged" in run("image a.h5 -o out.nii", code=2).err
 
 
+@pytest.fixture
+def heeded(number):
+    """A child inherits a signal that is ignored, as under `nohup` or in the background."""
+    before = signal.signal(number, signal.default_int_handler)
+    yield
+    signal.signal(number, before)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP, signal.SIGINT])
+def test_a_signal_that_arrives_in_a_finaliser_is_not_lost(heeded, number):
+    class Garbage:
+        def __del__(self):
+            signal.raise_signal(number)
+
+    def work():
+        Garbage()
+        for _ in range(1000):
+            time.sleep(0.01)
+
+    with pytest.raises((SystemExit, KeyboardInterrupt)) as stop, stopping_on_signals():
+        work()
+    assert stop.type is KeyboardInterrupt if number == signal.SIGINT else stop.value.code == 128 + number
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
-def test_a_signal_stops_the_work_and_leaves_nothing_behind(run, number):
+def test_a_signal_stops_the_work_and_leaves_nothing_behind(run, heeded, number):
     np.save("k.npy", np.ones((4000, 1, 1, 1)) * GRID)
     before = sorted(os.listdir())
     with subprocess.Popen([*COMMAND, "k.npy", "-o", "out.h5"]) as process:
