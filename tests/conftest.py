@@ -11,7 +11,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 # Compiling is most of the tests' time, and these cut it to a third. XLA aborts on a flag that it has dropped.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+QUICK = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_disable_hlo_passes=tree_reduction_rewriter"
+)
 
 
 def pytest_configure():

@@ -17,7 +17,10 @@ from .cores import one_blas_thread
 from .tracing import at_top_level, on_cpu, traced
 
 _T = TypeVar("_T")
-_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}  # the older of two code generators
+_QUICK: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,  # the older of two code generators
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # which makes two kernels or more of each short sum
+}
 _DOUBLING_UP_TO = 2560  # entries, beyond which running costs more than compiling, and buckets are finer
 _FINE_STEPS = 8  # to each doubling
 _SWITCH = "JAXRECON_INTERPRET"  # in the environment
@@ -36,7 +39,7 @@ def bucket(count: int, least: int) -> int:
 class QuickJit(Generic[_T]):
     """`jax.jit` of a function of positional arguments, of which those named are static.
 
-    If `hasty`, a CPU uses the code generator that is done sooner with a program of many small kernels.
+    If `hasty`, a CPU compiles in the way that is done sooner with a program of many small kernels.
     """
 
     def __init__(self, function: Callable[..., _T], static: tuple[str, ...], hasty: bool = True):
@@ -116,7 +119,7 @@ def _debugging() -> bool:
 
 @functools.cache
 def _known_to_xla() -> bool:
-    """A later XLA may have dropped the option."""
+    """A later XLA may have dropped an option."""
     try:
         jax.jit(lambda x: x).lower(np.float32(0)).compile(_QUICK)
     except jax.errors.JaxRuntimeError:

@@ -23,7 +23,6 @@ from ..stages.filter import ALPHA
 from ..stages.frame import FrameSize
 from ..stages.polynomial import PolynomialSize
 from ..stages.series import series_terms
-from .band import Band
 from .diagnosis import diagnose
 from .model.remainder import rising_noise
 from .model.rounds import fit_model
@@ -70,7 +69,7 @@ class SignalAuto(SignalMethod, listed=False):
         locations, sampling = edges.locations if searching else signal.edges, found.sampling
 
         trust, kept = _trust(found, signal.sampling), signal.sampling.given_weights > 0
-        band = Band(signal.sampling.adjusted(trust, sampling.carrier), samples)
+        band = found.band.reweighted(trust)
         # Noise is stated and reported for a sample of the caller's weight 1, as a mean over the band.
         to_band = safe_divide(jnp.sqrt(sampling.unit_weight) / sampling.length, band.scales[0])
         to_band *= jax.lax.rsqrt(trust.mean(where=kept) * (1 / trust).mean(where=kept))

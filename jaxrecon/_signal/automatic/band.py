@@ -20,6 +20,7 @@ class Band(eqx.Module):
 
     frequencies: Float[Array, " n"]
     weights: Float[Array, " n"]
+    kept: Bool[Array, " n"]  # the samples that count
     samples: Complex[Array, "channels n"]
     m: Float[Array, ""]
     scales: Float[Array, " channels"]  # what each channel was divided by
@@ -32,7 +33,8 @@ class Band(eqx.Module):
         kept = sampling.weights > 0
         order = jnp.argsort(jnp.where(kept, jax.lax.stop_gradient(sampling.frequencies), jnp.inf))
         self.frequencies, self.weights = sampling.frequencies[order], sampling.weights[order]
-        self.m, self.order, self.origin = sampling.m, order, order % len(sampling.scale)
+        self.kept, self.m = self.weights > 0, sampling.m
+        self.order, self.origin = order, order % len(sampling.scale)
         in_phase = abs((self.high * turn(self.frequencies)).sum())
         # Their phases agree to within the error of frequencies that were computed, and not typed.
         self.lattice = in_phase >= (1 - epsilon(self.m) ** 0.4) * self.high.sum(dtype=self.m.dtype)
@@ -41,13 +43,8 @@ class Band(eqx.Module):
         self.samples = safe_divide(samples[:, order], self.scales[:, None])
 
     @property
-    def kept(self) -> Bool[Array, " n"]:
-        """Which samples count."""
-        return self.weights > 0
-
-    @property
     def count(self) -> Float[Array, ""]:
-        """How many do."""
+        """How many samples count."""
         return self.kept.sum(dtype=self.m.dtype)
 
     @property
@@ -69,6 +66,11 @@ class Band(eqx.Module):
     def powers(self, residual: Complex[Array, "channels n"]) -> Float[Array, " n"]:
         """The weighted power of each sample, as a mean over the channels."""
         return self.weights * power(residual).mean(axis=0)
+
+    def reweighted(self, factors: Float[Array, " given"]) -> "Band":
+        """With positive factors on the weights of the caller's samples. The weights' mean stays 1."""
+        weights = self.weights * factors[self.origin]
+        return eqx.tree_at(lambda band: band.weights, self, safe_divide(weights * self.count, weights.sum()))
 
     def as_given(self, factors: Shaped[Array, " n"], sampling: Sampling) -> Float[Array, " given"]:
         """Factors of at most 1, for the caller's samples. Of a sample and its mirror image, the less."""
