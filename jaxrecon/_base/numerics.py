@@ -109,8 +109,8 @@ def times(z: Inexact[Array, "*batch n"], matrix: Inexact[Array, "n k"]) -> Inexa
 
 def gram(rows: Complex[Array, "k n"], weights: Float[Array, " n"]) -> Complex[Array, "k k"]:
     """conj(rows) · weights · rowsᵀ. One part is symmetric and the other skew, so their sum gives both."""
-    a, b = rows.real * weights[None], rows.imag * weights[None]
-    both = a @ (rows.real + rows.imag).T + b @ (rows.imag - rows.real).T
+    weighted = jnp.concatenate([rows.real * weights[None], rows.imag * weights[None]], axis=1)
+    both = weighted @ jnp.concatenate([rows.real + rows.imag, rows.imag - rows.real], axis=1).T
     return jax.lax.complex(both + both.T, both - both.T) / 2
 
 

@@ -5,18 +5,14 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int
 
 from .._base.compiling import QuickJit
 from .._base.cores import across_cores
 from .._signal.problem.arguments import Arguments
-from .._signal.problem.padding import LARGE_BATCH
 
 _T = TypeVar("_T")
 _INTERPRETED, _AT_ONCE = 5120, 1280  # the most samples of one shape to interpret: in all, and in one call
 _POINTS_PER_SAMPLE = 8  # that take about as long
-# A call costs a fifth as much as a brief signal's work. Larger groups would leave cores idle at the end.
-_GROUP, _BRIEF = 4, 2560  # signals; samples
 
 
 def run(
@@ -48,20 +44,7 @@ def run(
         call = program.soonest(work / _INTERPRETED if work <= _AT_ONCE else math.inf, first, *options)
     if not apart:
         return call(arguments, *options)
-    groups = _groups(math.prod(apart), size)
     results = across_cores(
-        lambda group: call(arguments.signal(np.unravel_index(group, apart)), *options), list(groups), width
+        lambda index: call(arguments.signal(index), *options), list(np.ndindex(apart)), width
     )
-
-    def stacked(*parts: np.ndarray) -> np.ndarray:
-        shape = parts[0].shape[groups.ndim - 1 :]
-        return np.reshape(parts, (groups.size, *shape))[: math.prod(apart)].reshape(*apart, *shape)
-
-    return jax.device_put(jax.tree.map(stacked, *results))
-
-
-def _groups(signals: int, size: int) -> Int[np.ndarray, "calls ..."]:
-    """The signals for each call. All calls have one shape, so the last signal may be repeated."""
-    if signals < LARGE_BATCH or size > _BRIEF:
-        return np.arange(signals)
-    return np.minimum(np.arange(0, signals, _GROUP)[:, None] + np.arange(_GROUP), signals - 1)
+    return jax.device_put(jax.tree.map(lambda *parts: np.reshape(parts, (*apart, *parts[0].shape)), *results))

@@ -17,7 +17,7 @@ def sums(arguments, factor):
     return factor * (arguments.samples * arguments.weights).sum(axis=-1), arguments.samples[..., :0]
 
 
-@pytest.mark.parametrize("batch", [(1,), (3, 2), (32,), (5, 7)])
+@pytest.mark.parametrize("batch", [(1,), (3, 2), (5, 7)])
 def test_every_signal_keeps_its_place_and_its_weights(batch):
     samples, weights = np.random.default_rng(0).random((2, *batch, len(K)))
     arguments = gather(K, samples=samples, weights=weights, domain=(0, 1))

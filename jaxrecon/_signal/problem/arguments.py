@@ -4,7 +4,7 @@ Shapes and types are known even under `jit`, so a wrong one raises here. Values 
 compiled code, which returns a status.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
@@ -46,8 +46,8 @@ class Arguments(NamedTuple):
         """How many points there are."""
         return np.size(self.x)
 
-    def signal(self, index: tuple[Any, ...]) -> "Arguments":
-        """The same for one entry of the batch, or an array of entries, on the host."""
+    def signal(self, index: tuple[int, ...]) -> "Arguments":
+        """The same for one entry of the batch, on the host."""
         samples, weights = np.asarray(self.samples), np.asarray(self.weights)
         return self._replace(samples=samples[index], weights=weights[index if weights.ndim > 1 else ()])
 

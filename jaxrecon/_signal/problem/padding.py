@@ -10,12 +10,12 @@ from ..._base.cores import can_share
 from .arguments import Arguments
 
 _LEAST_SAMPLES, _LEAST_POINTS = 160, 640
-LARGE_BATCH = 32  # signals, from which the padding would cost more than a compilation saves later
+_LARGE_BATCH = 32  # signals, from which the padding would cost more than a compilation saves later
 
 
 def worth_padding(arguments: Arguments, others: PyTree = None) -> bool:
     """Whether the call is a small one for a CPU, and no part of a program that the caller compiles."""
-    return math.prod(arguments.batch) < LARGE_BATCH and can_share((arguments, others))
+    return math.prod(arguments.batch) < _LARGE_BATCH and can_share((arguments, others))
 
 
 def padded(arguments: Arguments) -> Arguments:

@@ -113,30 +113,27 @@ class Basis(eqx.Module):
         return jnp.asarray(shrinkage) / expected
 
     def transforms(self, frequencies: Float[Array, " n"]) -> Complex[Array, "k n"]:
-        """∫ P_k exp(-2πiλx) dx = width · exp(-2πiλ centre) · (-i)ᵏ j_k(πλ width), for each column."""
+        """Those of all columns."""
+        return self.leading_transforms(frequencies)(len(self.used))
+
+    def leading_transforms(self, frequencies: Float[Array, " n"]) -> Callable[[int], Complex[Array, "k n"]]:
+        """The transforms of the first so many columns. What does not depend on that count is done at once.
+
+        ∫ P_k exp(-2πiλx) dx = width · exp(-2πiλ centre) · (-i)ᵏ j_k(πλ width).
+        """
         widths, centres = self.pieces.widths, (self.pieces.breaks[:-1] + self.pieces.breaks[1:]) / 2
         shift = stored(rescaled(quick_turn(-jnp.outer(centres, frequencies)), widths[:, None]))
         sign = jnp.where(self.used, jnp.array([1, -1j, -1, 1j], shift.dtype)[self.degree % 4], 0)
-        legendre = rescaled(sign[:, None] * shift[self.piece], self._bessels(frequencies))
-        return self._with_features(legendre, lambda: self.features.transforms(frequencies))
+        bessels = _bessels(widths, self.highest, frequencies)
+        features = self._of_features(lambda: self.features.transforms(frequencies))
 
-    def _bessels(self, frequencies: Float[Array, " n"]) -> Float[Array, "k n"]:
-        """A few pieces at a time, since most of the places that a search leaves are empty."""
-        widths, size = self.pieces.widths, max(_AT_ONCE // len(frequencies), 1)
+        def leading(count: int) -> Complex[Array, "k n"]:
+            piece, degree = self.piece[:count], self.degree[:count]
+            group, member = jnp.divmod(piece, bessels.shape[2])
+            legendre = rescaled(sign[:count, None] * shift[piece], bessels[group, degree, member])
+            return self._with_features(legendre, features)
 
-        def of_pieces(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
-            return spherical_bessel(self.highest, np.pi * jnp.outer(some, frequencies))
-
-        if len(widths) <= size:
-            return of_pieces(widths)[self.degree, self.piece]
-        groups = jnp.pad(widths, (0, -len(widths) % size)).reshape(-1, size)
-        zeros = jnp.zeros((self.highest + 1, size, len(frequencies)), widths.dtype)
-
-        def unless_empty(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
-            return quick_if(some.max() <= 0, lambda: zeros, lambda: of_pieces(some))
-
-        table = each(unless_empty, groups, groups.shape[:1], zeros.size)
-        return table[self.piece // size, self.degree, self.piece % size]
+        return leading
 
     def evaluate(
         self, coefficients: Inexact[Array, "*batch k"], points: Points
@@ -153,20 +150,45 @@ class Basis(eqx.Module):
             orders = jnp.arange(self.highest + 1, dtype=t.dtype)
             _, legendre = jax.lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), orders)
             design = jnp.where(self.piece[:, None] == points.piece[None, :], legendre[self.degree], 0)
-            design = self._with_features(design, lambda: self.features.values(points.position))
+            design = self._with_features(
+                design, self._of_features(lambda: self.features.values(points.position))
+            )
             return jnp.moveaxis(times_real(coefficients, design), -1, 0)
 
         return jnp.moveaxis(in_blocks(block, points, 1 << 14), 0, -1)
 
-    def _with_features(self, rows: Inexact[Array, "k n"], of_features: Callable[[], Array]) -> Array:
+    def _of_features(self, rows: Callable[[], Inexact[Array, "f n"]]) -> Inexact[Array, "f n"]:
+        """Most signals have no features, and are spared the work."""
         if not len(self.features):
-            return rows
-        index = self.piece - len(self.pieces)
+            return rows()
+        like = jax.eval_shape(rows)
+        return quick_if(~self.features.used.any(), lambda: jnp.zeros(like.shape, like.dtype), rows)
 
-        def mixed() -> Array:
-            return jnp.where((index >= 0)[:, None], stored(of_features())[jnp.maximum(index, 0)], rows)
+    def _with_features(self, rows: Inexact[Array, "k n"], features: Inexact[Array, "f n"]) -> Array:
+        index = self.piece[: len(rows)] - len(self.pieces)
+        return (
+            jnp.where((index >= 0)[:, None], features[jnp.maximum(index, 0)], rows) if len(features) else rows
+        )
 
-        return quick_if(~self.features.used.any(), lambda: rows, mixed)
+
+def _bessels(
+    widths: Float[Array, " pieces"], highest: int, frequencies: Float[Array, " n"]
+) -> Float[Array, "groups orders members n"]:
+    """A few pieces at a time, since most of the places that a search leaves are empty."""
+    size = max(_AT_ONCE // len(frequencies), 1)
+
+    def of_pieces(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
+        return spherical_bessel(highest, np.pi * jnp.outer(some, frequencies))
+
+    if len(widths) <= size:
+        return of_pieces(widths)[None]
+    groups = jnp.pad(widths, (0, -len(widths) % size)).reshape(-1, size)
+    zeros = jnp.zeros((highest + 1, size, len(frequencies)), widths.dtype)
+
+    def unless_empty(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
+        return quick_if(some.max() <= 0, lambda: zeros, lambda: of_pieces(some))
+
+    return each(unless_empty, groups, groups.shape[:1], zeros.size)
 
 
 def factor(

@@ -70,10 +70,11 @@ def fit_pieces(
         offered.sum()
     )
     masses = turn(-jnp.outer(pieces.edges, band.frequencies))
-    offer = _Offer(basis.transforms(band.frequencies), offered, damping, columns)
+    transforms = basis.leading_transforms(band.frequencies)
 
     def pruned(size: int) -> _Pruned:
-        fit = _pruned(band, weights, jax.tree.map(lambda a: a[:size], offer), masses, criterion, least)
+        offer = _Offer(transforms(size), *jax.tree.map(lambda a: a[:size], (offered, damping, columns)))
+        fit = _pruned(band, weights, offer, masses, criterion, least)
         return fit._replace(terms=jax.tree.map(lambda a: jnp.pad(a, (0, count - size)), fit.terms))
 
     sizes = [size for size in _SIZES if 3 * size <= 2 * count]
