@@ -1,6 +1,7 @@
 """A piecewise smooth function given by formulas, and its exact Fourier samples."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
@@ -13,6 +14,7 @@ from ..._base.errors import InputError
 
 _ORDER = 32
 _MAX_PANELS = 20_000
+_BLOCK = 4096  # frequencies, whose Bessel functions of all orders take a megabyte
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,17 +71,11 @@ class Piecewise:
         Each piece is cut into panels on which a Legendre series matches it, and each term has a
         closed-form transform. So the cost does not grow with the size of the frequencies.
         """
-        from scipy.special import spherical_jn
-
         k = np.asarray(frequencies, float)
-        total = np.zeros(k.shape, complex)
-        for centre, half, series in itertools.chain(*map(self._panels, range(len(self.pieces)))):
-            z = 2 * np.pi * k * half
-            terms = (
-                c * (-1j) ** (n % 4) * np.sign(z) ** n * spherical_jn(n, abs(z)) for n, c in enumerate(series)
-            )
-            total += 2 * half * np.exp(-2j * np.pi * k * centre) * sum(terms)
-        return total
+        panels = list(itertools.chain(*map(self._panels, range(len(self.pieces)))))
+        blocks = np.array_split(k.ravel(), k.size // _BLOCK + 1)
+        parts = [sum(_transform(block, *panel) for panel in panels) for block in blocks]
+        return np.concatenate(parts).reshape(k.shape)
 
     def _evaluate(self, index: int, x: np.ndarray) -> np.ndarray:
         piece = self.pieces[index]
@@ -88,8 +84,7 @@ class Piecewise:
     def _panels(self, index: int) -> Iterator[tuple[float, float, np.ndarray]]:
         """Centres, half-widths and Legendre series, from halving until the series converge."""
         a, b = self._breaks[index : index + 2]
-        nodes = legendre.leggauss(_ORDER)[0]
-        vandermonde = legendre.legvander(nodes, _ORDER - 1)
+        nodes, vandermonde = _gauss_points()
         # A fine first look sets the scale, and keeps a narrow bump from slipping between the nodes.
         grid = np.linspace(a, b, 4099)[1:-1]
         expected = self._evaluate(index, grid)
@@ -115,3 +110,22 @@ class Piecewise:
             if not pending:
                 return
         raise InputError(f"`pieces[{index}]` is too rough to integrate: list its jumps in `edges`.")
+
+
+@functools.cache
+def _gauss_points() -> tuple[Float[np.ndarray, " order"], Float[np.ndarray, "order order"]]:
+    """And the Legendre polynomials there."""
+    nodes = legendre.leggauss(_ORDER)[0]
+    return nodes, legendre.legvander(nodes, _ORDER - 1)
+
+
+def _transform(k: Float[np.ndarray, " n"], centre: float, half: float, series: np.ndarray) -> np.ndarray:
+    """Of a Legendre series on one panel."""
+    from scipy.special import spherical_jn
+
+    z, n = 2 * np.pi * k * half, np.arange(len(series))
+    bessels = spherical_jn(n[:, None], abs(z)[None, :])
+    bessels[1::2] *= np.sign(z)
+    return (
+        2 * half * np.exp(-2j * np.pi * k * centre) * np.einsum("o,on->n", series * (-1j) ** (n % 4), bessels)
+    )
