@@ -130,6 +130,7 @@ def finish(*processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_four_devices():
     finish(start(4))
 

@@ -14,6 +14,7 @@ import jaxrecon
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+LONG = {"training.md", "tuning.md"}
 MODULES = [m.name for m in pkgutil.walk_packages(jaxrecon.__path__, "jaxrecon.") if "__main__" not in m.name]
 
 
@@ -21,7 +22,14 @@ def text(name):
     return PAGES[name].read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("name", [name for name in PAGES if BLOCK.search(text(name))])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in LONG))
+        for name in PAGES
+        if BLOCK.search(text(name))
+    ],
+)
 def test_the_examples_of_a_page_hold(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code = "\n".join(BLOCK.findall(text(name)))

@@ -24,6 +24,7 @@ def test_with_no_further_argument(run):
     assert imread("out.png").std() > 0
 
 
+@pytest.mark.slow
 def test_a_bad_signal_has_no_say_in_joint_edges(run):
     samples = np.array([Y, 2 * Y, 3 * Y])
     samples[1, 4] = np.nan

@@ -56,6 +56,7 @@ def test_a_volume_is_not_silently_taken_for_channels(tmp_path):
         assert ("--volume" in "".join(files.read_scan(tmp_path / "k.npy").warnings)) == warns
 
 
+@pytest.mark.slow
 def test_a_trajectory_in_three_dimensions_needs_no_flag(run):
     k, y = SPOKES.reshape(-1, 16, 3), ellipsoid_samples(SPOKES).reshape(-1, 16)
     write_cfl(Path("k"), y.T[None])

@@ -72,7 +72,9 @@ PATTERNS = {
 }
 
 
-@pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "radial")) for n in PATTERNS]
+)
 def test_any_pattern(name):
     k = PATTERNS[name]
     y = PHANTOM.samples(k) + (Y - PHANTOM.samples(K))[np.random.default_rng(2).integers(len(K), size=len(k))]

@@ -60,6 +60,7 @@ def test_a_point_that_outshines_the_rest_is_reported():
     assert [status(K, Y + flux * point) for flux in (5, 200)] == [Status.OK, Status.POINT_MASS]
 
 
+@pytest.mark.slow
 def test_spokes_that_disagree_are_not_taken_for_a_large_object():
     k = sampling.radial(M)
     along = np.repeat(k[-1 :: -2 * M][::-1] / (M - 1), 2 * M, axis=0)

@@ -41,6 +41,7 @@ def status_under_jit(k, *shape, **options):
     )(k)
 
 
+@pytest.mark.slow
 def test_the_status_says_when_the_grid_is_not_the_one_for_the_band():
     assert status_under_jit(SPARSE, 16, method=Frame()) == Status.BEYOND_GRID
     assert status_under_jit(SPARSE, method=Frame(), band=6) == Status.BEYOND_GRID

@@ -84,6 +84,7 @@ def test_single_precision_stays_single(denoise):
     assert {leaf.dtype.name for leaf in leaves} == {"complex64", "float32", "int32"}
 
 
+@pytest.mark.slow
 def test_a_large_offset_does_no_harm_in_float32():
     offset = 3000 * (K == 0).all(axis=1)
     with jax.enable_x64(False):
@@ -108,6 +109,7 @@ ROUGH_PHASES = {
 
 
 @pytest.mark.parametrize("name", ROUGH_PHASES)
+@pytest.mark.slow
 def test_a_rough_phase_of_the_maps_changes_only_the_phase_of_the_image(name):
     k, line = K[K[:, 0] % 2 == 0], np.arange(20) / 20 - 0.5
     maps, y = coils(k, 20)

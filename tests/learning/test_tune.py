@@ -41,6 +41,7 @@ def test_tuning_helps_on_unseen_signals_with_targets_and_without():
     assert tuned[1].losses[0] == pytest.approx(tuned[0].losses[0], rel=0.2)
 
 
+@pytest.mark.slow
 def test_own_loss_optimiser_edges_and_batches():
     edges = np.array([[0.2, 0.5], [0.4, 1.0], [0.3, 0.8]])
     signals = [examples.random_signal(row[row < 1], seed=i) for i, row in enumerate(edges)]
@@ -103,6 +104,7 @@ def test_a_network_does_better_on_the_layer_than_on_plain_fourier():
     )
 
 
+@pytest.mark.slow
 def test_learned_frequencies_beat_their_start():
     before, after = learning.sampling_errors(steps=60)
     assert after < 0.9 * before

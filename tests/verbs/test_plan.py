@@ -46,6 +46,7 @@ def test_a_plan_is_a_pytree_and_takes_any_batch():
     )
 
 
+@pytest.mark.slow
 def test_vmap_over_frequencies_samples_and_edges():
     k, edges = (
         np.array([K, sampling.log(64), sampling.uniform(64)]),
@@ -87,6 +88,7 @@ def test_error_bars_match_the_scatter(real):
         operator.error_bars(-1.0)
 
 
+@pytest.mark.slow
 def test_matrix_free_gradients_equal_dense_ones():
     def loss(point, matrix_free):
         k, alpha = point
@@ -101,6 +103,7 @@ def test_matrix_free_gradients_equal_dense_ones():
     )
 
 
+@pytest.mark.slow
 def test_a_large_problem_takes_the_matrix_free_path_by_itself():
     k, x = sampling.jittered(4096), (np.arange(8192) + 0.5) / 8192
     y = examples.f2.samples(k)
@@ -109,6 +112,7 @@ def test_a_large_problem_takes_the_matrix_free_path_by_itself():
     close(compiled(k, y, x), examples.f2(x), 1e-10)
 
 
+@pytest.mark.slow
 def test_the_matrix_free_path_says_when_it_fails():
     def status(k):
         return hybrid(k, examples.f2.samples(k), method=Frame(256), matrix_free=True, throw=False).status

@@ -93,6 +93,7 @@ def test_curved_pieces_from_one_side_are_reported_whatever_their_phase():
     assert run(k, np.exp(0.9j) * f.samples(k))[0].status & Status.ONE_SIDED
 
 
+@pytest.mark.slow
 def test_curved_pieces_from_one_side_do_not_swing_however_clean_the_samples():
     k, ratios = np.arange(65.0), []
     for a, b, c in np.random.default_rng(0).uniform(2, 10, (30, 3)):

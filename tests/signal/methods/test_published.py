@@ -21,7 +21,7 @@ TABLE = {
 
 
 @pytest.mark.parametrize(("name", "pattern"), TABLE)
-@pytest.mark.parametrize("m", [128, 256, 512])
+@pytest.mark.parametrize("m", [128, 256, pytest.param(512, marks=pytest.mark.slow)])
 def test_hybrid_matches_the_transcription_and_the_table(name, pattern, m):
     f, k = getattr(examples, name), getattr(sampling, pattern)(m)
     n, y = int({"uniform": m, "jittered": 0.6 * m, "log": 2 * m**0.6}[pattern]), f.samples(k)
