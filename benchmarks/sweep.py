@@ -18,7 +18,7 @@ from .problems import X
 from .timing import table
 
 WORSE, MUCH_WORSE = 1.1, 1.5
-UNSEEN = range(401, 406)  # seeds that no constant was adjusted on
+UNSEEN = range(501, 506)  # seeds that no constant was adjusted on
 _LENGTHS = (129, 513)  # shorter problems are padded with weights of 0, to save compilations
 
 

@@ -118,14 +118,14 @@ def main(steps: int = 2000) -> None:
     note("tuned with targets", unseen.images(tuned))
     blind = tune_image(EdgeAdaptive(), K, few, shape=SHAPE, steps=60, **options).method
     note("tuned without", unseen.images(blind))
-    note("a network after the first", network_after(tuned, seen, unseen, steps))
+    note("tuned with targets, then a network", network_after(tuned, seen, unseen, steps))
 
     unrolled = Unrolled(Correction(jax.random.key(0)), rounds=_ROUNDS, start=tuned, steps=8)
     free = ["network", "strength"]
     unrolled = tune_image(unrolled, K, seen.samples, seen.truth, free=free, steps=steps, **options).method
-    note("Unrolled, from the first", unseen.images(unrolled))
+    note("tuned with targets, then Unrolled", unseen.images(unrolled))
     moved = tune_image(tuned, K, seen.simulate, true, band=M, free=["frequencies"], steps=60, **options)
-    note("the first, on learned frequencies", unseen.images(tuned, moved.frequencies))
+    note("tuned with targets, on learned frequencies", unseen.images(tuned, moved.frequencies))
     table("Training on photographs", ["", "PSNR, dB", "s"], rows)
 
 

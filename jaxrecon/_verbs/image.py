@@ -64,7 +64,8 @@ def reconstruct_image(
             belongs to axis i of the image.
         samples: shape (N,), or (..., channels, N). Channels, such as coils, share their edges. So a batch of
             single-coil images is (images, 1, N): as (images, N), they would be the channels of one.
-        shape: of the image. Pixel p of n is centred at (p - n // 2)·fov/n. By default twice the band.
+        shape: of the image. Pixel p of n is centred at (p - n // 2)·fov/n. By default about twice
+            the matrix of a Cartesian scan with these frequencies.
         fov: the sides of the box around 0 on which f lives: one number, or one for each axis.
         method: `Auto()`, the default, which keeps the samples and supplies only what was not measured;
             `Auto(denoise=1)`; `EdgeAdaptive(...)`; `Unrolled(network)`; or `Frame()`, plain least squares.
