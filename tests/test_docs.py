@@ -14,7 +14,7 @@ import jaxrecon
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LONG = {"training.md", "tuning.md"}
+LONG = {"edges.md", "training.md", "tuning.md"}
 MODULES = [m.name for m in pkgutil.walk_packages(jaxrecon.__path__, "jaxrecon.") if "__main__" not in m.name]
 
 

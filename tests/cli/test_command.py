@@ -80,6 +80,7 @@ def test_signals_with_different_edges(run):
     )
 
 
+@pytest.mark.slow
 def test_tune_writes_a_method_that_reconstruct_reads(run):
     x, y = (np.arange(500) + 0.5) / 500, examples.add_noise(Y, 20)
     np.savez("train.npz", frequencies=K, samples=y, x=x, targets=examples.f2(x))

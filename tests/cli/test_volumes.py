@@ -29,6 +29,7 @@ def expected(k=K, shape=(20, 16, 24)):
     return reconstruct_image(k.astype("f4"), ellipsoid_samples(k).astype("c8"), shape, method=Frame()).values
 
 
+@pytest.mark.slow
 def test_a_cartesian_volume_in_each_format(run):
     write_cfl(Path("k"), CUBE)
     np.save("k.npy", np.fft.ifftshift(CUBE))

@@ -103,6 +103,7 @@ def test_without_frequency_0_the_mean_stays_0_and_is_warned_of(method):
     close(values.mean(), 0, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_batch_is_its_images_and_a_bad_one_spoils_no_other():
     batch, weights = np.array([Y, 0 * Y, 2j * Y[::-1], Y])[:, None], np.ones((4, 1, len(K)))
     batch[0, 0, 3], batch[3, 0, 3], weights[3, 0, 3] = np.nan, np.nan, 0
@@ -155,6 +156,7 @@ POINT = (
 )
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_finite_differences():
     value, (leaves, tree) = jax.jit(summary), jax.tree.flatten(POINT)
     slopes = jax.tree.leaves(jax.jit(jax.grad(summary))(POINT))

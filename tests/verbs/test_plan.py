@@ -20,7 +20,7 @@ NOISY = examples.add_noise(Y, 20)
     [
         (Hybrid(), {}),
         (Hybrid(), {"real": True}),
-        (Hybrid(), {"matrix_free": True}),
+        pytest.param(Hybrid(), {"matrix_free": True}, marks=pytest.mark.slow),
         (Hybrid.published(38), {}),
         (Filter(), {}),
         (PiecewisePolynomial(), {}),

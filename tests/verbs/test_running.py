@@ -26,6 +26,7 @@ def test_every_signal_keeps_its_place_and_its_weights(batch):
     assert empty.shape == (*batch, 0)
 
 
+@pytest.mark.slow
 def test_a_constant_batch_can_stand_inside_a_traced_function():
     def scaled(gain):
         return gain * jaxrecon.reconstruct(K, np.stack([Y, Y]), X).values
