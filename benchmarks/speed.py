@@ -166,20 +166,6 @@ def large() -> None:
     table("Large problems", ["samples", "s", "ratio", "peak GB", "ratio", "max error"], rows)
 
 
-def large_edges() -> None:
-    """Finding the edges of f2 at m = 65,536."""
-    k = sampling.jittered(65536)
-    run = functools.partial(jaxrecon.find_edges, k, examples.f2.samples(k))
-    found = run()
-    row = [
-        f"{seconds(run):.1f}",
-        found.count,
-        f"{abs(found.locations[:2] - EDGES).max():.1e}",
-        f"{peak_memory() / 1e9:.2f}",
-    ]
-    table("Edges at m = 65,536", ["s", "count", "error", "peak GB"], [row])
-
-
 def large_auto() -> None:
     """`Auto` on f2 at m = 65,536 and 2m points. The first call compiles."""
     k, x = sampling.jittered(65536), (np.arange(131072) + 0.5) / 131072
@@ -211,10 +197,7 @@ def gradient() -> None:
     table("Gradients", ["", "value, ms", "with gradient, ms", "ratio"], rows)
 
 
-SECTIONS = {
-    f.__name__: f
-    for f in (single, stages, batch, automatic, lock_step, large, large_edges, large_auto, gradient)
-}
+SECTIONS = {f.__name__: f for f in (single, stages, batch, automatic, lock_step, large, large_auto, gradient)}
 
 
 def _run(name: str) -> None:

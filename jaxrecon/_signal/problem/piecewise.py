@@ -126,6 +126,5 @@ def _transform(k: Float[np.ndarray, " n"], centre: float, half: float, series: n
     z, n = 2 * np.pi * k * half, np.arange(len(series))
     bessels = spherical_jn(n[:, None], abs(z)[None, :])
     bessels[1::2] *= np.sign(z)
-    return (
-        2 * half * np.exp(-2j * np.pi * k * centre) * np.einsum("o,on->n", series * (-1j) ** (n % 4), bessels)
-    )
+    centred = np.einsum("o,on->n", series * (-1j) ** (n % 4), bessels)
+    return 2 * half * np.exp(-2j * np.pi * k * centre) * centred

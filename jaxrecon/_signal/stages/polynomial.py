@@ -150,9 +150,8 @@ class Basis(eqx.Module):
             orders = jnp.arange(self.highest + 1, dtype=t.dtype)
             _, legendre = jax.lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), orders)
             design = jnp.where(self.piece[:, None] == points.piece[None, :], legendre[self.degree], 0)
-            design = self._with_features(
-                design, self._of_features(lambda: self.features.values(points.position))
-            )
+            features = self._of_features(lambda: self.features.values(points.position))
+            design = self._with_features(design, features)
             return jnp.moveaxis(times_real(coefficients, design), -1, 0)
 
         return jnp.moveaxis(in_blocks(block, points, 1 << 14), 0, -1)
@@ -165,10 +164,10 @@ class Basis(eqx.Module):
         return quick_if(~self.features.used.any(), lambda: jnp.zeros(like.shape, like.dtype), rows)
 
     def _with_features(self, rows: Inexact[Array, "k n"], features: Inexact[Array, "f n"]) -> Array:
+        if not len(features):
+            return rows
         index = self.piece[: len(rows)] - len(self.pieces)
-        return (
-            jnp.where((index >= 0)[:, None], features[jnp.maximum(index, 0)], rows) if len(features) else rows
-        )
+        return jnp.where((index >= 0)[:, None], features[jnp.maximum(index, 0)], rows)
 
 
 def _bessels(
