@@ -124,16 +124,32 @@ class Basis(eqx.Module):
         widths, centres = self.pieces.widths, (self.pieces.breaks[:-1] + self.pieces.breaks[1:]) / 2
         shift = stored(rescaled(quick_turn(-jnp.outer(centres, frequencies)), widths[:, None]))
         sign = jnp.where(self.used, jnp.array([1, -1j, -1, 1j], shift.dtype)[self.degree % 4], 0)
-        bessels = _bessels(widths, self.highest, frequencies)
+        bessels = self._bessels(frequencies)
         features = self._of_features(lambda: self.features.transforms(frequencies))
 
         def leading(count: int) -> Complex[Array, "k n"]:
-            piece, degree = self.piece[:count], self.degree[:count]
-            group, member = jnp.divmod(piece, bessels.shape[2])
-            legendre = rescaled(sign[:count, None] * shift[piece], bessels[group, degree, member])
+            legendre = rescaled(sign[:count, None] * shift[self.piece[:count]], bessels[:count])
             return self._with_features(legendre, features)
 
         return leading
+
+    def _bessels(self, frequencies: Float[Array, " n"]) -> Float[Array, "k n"]:
+        """A few pieces at a time, since most of the places that a search leaves are empty."""
+        widths, size = self.pieces.widths, max(_AT_ONCE // len(frequencies), 1)
+
+        def of_pieces(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
+            return spherical_bessel(self.highest, np.pi * jnp.outer(some, frequencies))
+
+        if len(widths) <= size:
+            return of_pieces(widths)[self.degree, self.piece]
+        groups = jnp.pad(widths, (0, -len(widths) % size)).reshape(-1, size)
+        zeros = jnp.zeros((self.highest + 1, size, len(frequencies)), widths.dtype)
+
+        def unless_empty(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
+            return quick_if(some.max() <= 0, lambda: zeros, lambda: of_pieces(some))
+
+        table = each(unless_empty, groups, groups.shape[:1], zeros.size)
+        return table[self.piece // size, self.degree, self.piece % size]
 
     def evaluate(
         self, coefficients: Inexact[Array, "*batch k"], points: Points
@@ -168,26 +184,6 @@ class Basis(eqx.Module):
             return rows
         index = self.piece[: len(rows)] - len(self.pieces)
         return jnp.where((index >= 0)[:, None], features[jnp.maximum(index, 0)], rows)
-
-
-def _bessels(
-    widths: Float[Array, " pieces"], highest: int, frequencies: Float[Array, " n"]
-) -> Float[Array, "groups orders members n"]:
-    """A few pieces at a time, since most of the places that a search leaves are empty."""
-    size = max(_AT_ONCE // len(frequencies), 1)
-
-    def of_pieces(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
-        return spherical_bessel(highest, np.pi * jnp.outer(some, frequencies))
-
-    if len(widths) <= size:
-        return of_pieces(widths)[None]
-    groups = jnp.pad(widths, (0, -len(widths) % size)).reshape(-1, size)
-    zeros = jnp.zeros((highest + 1, size, len(frequencies)), widths.dtype)
-
-    def unless_empty(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
-        return quick_if(some.max() <= 0, lambda: zeros, lambda: of_pieces(some))
-
-    return each(unless_empty, groups, groups.shape[:1], zeros.size)
 
 
 def factor(
