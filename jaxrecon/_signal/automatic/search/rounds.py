@@ -22,7 +22,7 @@ from .fit import Fit, node_penalties, significant_terms
 from .nodes import JUMP, KINK, Expansion, Nodes
 from .pool import extended, joined, merged, split
 from .shapes import SMALL_FIT, SMALL_POOL, SearchSize
-from .step import POOR_FIT, Estimate, PerNode, take_step
+from .step import IN_DOUBT, Estimate, PerNode, take_step
 from .weighting import Weighting
 
 _T = TypeVar("_T")
@@ -158,7 +158,7 @@ def _trial(estimate: Estimate, failed: Int[Array, ""], band: Band) -> tuple[Node
     nodes, per_node = estimate.nodes, estimate.per_node
     suspicion = (nodes.free & (nodes.order != KINK) & (nodes.blur > 0)) * per_node.local_misfit
     suspect, (as_peak, has_box) = suspicion.max() > _SUSPECT, joined(nodes, per_node.jumps, band.m)
-    at_the_noise = per_node.local_misfit.max() < POOR_FIT  # or the criterion cannot tell a box from a peak
+    at_the_noise = per_node.local_misfit.max() < IN_DOUBT  # or the criterion cannot tell a box from a peak
     trial = _either(suspect, split(nodes, suspicion.argmax(), failed == 0, band.m), as_peak)
     return trial, jnp.where(suspect, failed < _WAYS_TO_SPLIT, has_box & (failed == 0) & at_the_noise)
 

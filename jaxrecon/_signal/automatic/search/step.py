@@ -15,7 +15,7 @@ from .newton import Newton, Steps, moved, trust_radii
 from .nodes import JUMP, Nodes
 from .pool import MORE_TERMS
 
-POOR_FIT = 1.2  # the local misfit from which a node's model is in doubt
+IN_DOUBT = 1.2  # the local misfit from which a node's model is in doubt
 _LEAST_RADIUS = 0.01  # of the trust radius: a step that turns back may always be this long
 _BACKTRACK = (
     0.3  # the share that is taken of a step that seems to raise the misfit, unless it goes on as before

@@ -11,7 +11,7 @@ from ..band import Band
 from ..criterion import FEW, FEWEST
 from ..spectrum import NEGLIGIBLE
 from .nodes import JUMP, KINK, MASS, SOFT, Nodes
-from .step import POOR_FIT, PerNode
+from .step import IN_DOUBT, PerNode
 from .weighting import Weighting
 
 _EXACT = 1.1  # the power of the rounding unit that a variance is below if just over half of the digits fit
@@ -30,7 +30,7 @@ def vetted(
 ) -> tuple[Nodes, Bool[Array, ""]]:
     """The nodes that can be trusted, and whether those are so many that they could roughly fit any signal."""
     few, exact = weighting.independent < 2 * FEW, weighting.noise < epsilon(band.m) ** _EXACT
-    poor_fit = (weighting.coloured | (per_node.local_misfit > POOR_FIT)) & ~exact
+    poor_fit = (weighting.coloured | (per_node.local_misfit > IN_DOUBT)) & ~exact
     # The mean of a step whose place is uncertain is a blurred step.
     blur = jnp.minimum(_INFLATION * per_node.place_variance, _MOST_ADDED)
     uncertain = nodes.free & (few | (poor_fit & (nodes.order != KINK))) & (blur > SOFT)
