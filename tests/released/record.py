@@ -48,7 +48,7 @@ CALLS = {name: {"method": method} for name, method in METHODS.items() if name !=
     "frame_log": {"method": Frame(), **LOG},
 }
 SUFFIXES = (".npz", ".csv", ".tsv", ".mat", ".h5")
-CLASSES_WITH_ATTRIBUTES = ("Result", "Edges", "Plan", "Tuned", "Layer", "Piecewise", "Hybrid", "Filter")
+CLASSES_WITH_FUNCTIONS = ("Plan", "Layer", "Piecewise", "Encoding", "files.Scan", "examples.Phantom")
 
 
 def call(name):
@@ -66,7 +66,8 @@ def signature(function):
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return None
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
+    public = [p for p in parameters if not p.name.startswith("_")]
+    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in public]
 
 
 def public_names():
@@ -77,10 +78,11 @@ def public_names():
             names |= {f"{name}.{inner}": getattr(value, inner) for inner in value.__all__}
         else:
             names[name] = value
-    for name in CLASSES_WITH_ATTRIBUTES:
+    for name in CLASSES_WITH_FUNCTIONS:
         functions = inspect.getmembers(names[name], inspect.isroutine)
         names |= {f"{name}.{key}": f for key, f in functions if not key.startswith("_") or key == "__call__"}
-    return names
+    # A method's other functions are the package's own, as `Method` says.
+    return names | {"Hybrid.published": Hybrid.published, "Filter.published": Filter.published}
 
 
 def surface():

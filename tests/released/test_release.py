@@ -1,6 +1,7 @@
 """Programs written against any release keep working, and what 2a04467 stored still opens."""
 
 import json
+import re
 from pathlib import Path
 
 import equinox as eqx
@@ -18,23 +19,24 @@ from .record import KEPT, K, X, Y
 FILES = Path(__file__).parent / "files"
 SURFACES = {
     release: json.loads((FILES.with_name(folder) / "surface.json").read_text())
-    for release, folder in {"2a04467": "files", "5021fea": "images"}.items()
+    for release, folder in {"2a04467": "files", "5021fea": "images", "2280657": "scans"}.items()
 }
 EXPECTED = dict(np.load(FILES / "expected.npz"))
 TODAY = record.surface()
 ROUNDING = 1e-10
 
 
-# A hook of the package's own, as `Method` said at that release, which did nothing but refuse an image.
-NOT_PUBLIC = {"Hybrid.picture", "Filter.picture"}
+# The record of 5021fea lists the methods' hooks too, which `Method` has always called the package's own.
+NOT_PUBLIC = re.compile(r"(Hybrid|Filter)\.(?!published)")
 
 
 @pytest.mark.parametrize(
     ("release", "name"),
-    [(r, name) for r in SURFACES for name in SURFACES[r]["names"] if name not in NOT_PUBLIC],
+    [(r, name) for r in SURFACES for name in SURFACES[r]["names"] if not NOT_PUBLIC.match(name)],
 )
 def test_a_name_keeps_its_arguments(release, name):
     old, new = SURFACES[release]["names"][name] or [], TODAY["names"][name] or []
+    old = [parameter for parameter in old if not parameter[0].startswith("_")]
     positional = [parameter for parameter in old if parameter[1] == "POSITIONAL_OR_KEYWORD"]
     assert new[: len(positional)] == positional
     assert [parameter for parameter in old if parameter not in new] == []

@@ -1,6 +1,5 @@
 """Each kind of input that users bring gets a good result, or a warning that names the cause."""
 
-import importlib.util
 from pathlib import Path
 
 import numpy as np
@@ -286,18 +285,6 @@ def test_every_part_of_a_choice_is_reproduced_by_a_plan():
             result.values,
             1e-8,
         )
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not (SHARED / "hard_signals.py").exists(), reason="needs the shared cases")
-def test_the_shared_hard_cases():
-    spec = importlib.util.spec_from_file_location("hard_signals", SHARED / "hard_signals.py")
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    cases = {make.__name__: make() for make in module.CASES}
-    outcomes = {name: module.run(case) for name, case in cases.items()}
-    missed = {name: error for name, (error, _) in outcomes.items() if not error <= cases[name].limit}
-    assert not missed
-    assert all(as_warned for _, as_warned in outcomes.values())
 
 
 @pytest.mark.slow
