@@ -1,4 +1,7 @@
-"""Settings for all tests: float64, no silent broadcasting, and quick, cached compilation."""
+"""Settings for the tests: the CPU, float64, no silent broadcasting, and quick, cached compilation.
+
+`pytest -m gpu` sees the GPU too, and has the compiler as users do.
+"""
 
 import os
 import subprocess
@@ -17,7 +20,14 @@ QUICK = (
 )
 
 
-def pytest_configure():
+def pytest_configure(config):
+    if config.option.markexpr == "gpu":
+        os.environ.setdefault(
+            "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
+        )  # each worker would take three quarters
+        os.environ.setdefault("XLA_FLAGS", "")
+    else:
+        os.environ["JAX_PLATFORMS"] = "cpu"
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would slow the other worker
     if "XLA_FLAGS" not in os.environ:
         probe = [sys.executable, "-c", "import jax.numpy; jax.numpy.ones(1)"]

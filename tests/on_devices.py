@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import jaxrecon
 from jaxrecon import examples, sampling
 from jaxrecon._base.cores import side_by_side
+from jaxrecon._base.sharding import on_host
 
 
 def main():
@@ -31,6 +32,15 @@ def main():
     np.testing.assert_allclose(
         jaxrecon.stream(jaxrecon.distribute(operator), samples), operator(samples), atol=1e-12
     )
+
+    everywhere = jax.make_mesh((4,), ("batch",))
+    with jax.set_mesh(everywhere):
+        rows = jax.make_array_from_callback(
+            (4, len(k)), NamedSharding(everywhere, jax.P("batch")), samples[:4].__getitem__
+        )
+        result = jaxrecon.reconstruct(k, rows, x, edges=edges, method=operator.method)
+    assert result.values.addressable_shards[0].data.shape == (1, len(x))
+    np.testing.assert_allclose(on_host(result.values), operator(samples[:4]), atol=1e-9)
 
     options = {"edges": edges, "steps": 4, "starts": 1}
     arguments = jaxrecon.Filter(), k, samples, x, np.tile(examples.f2(x), (7, 1))

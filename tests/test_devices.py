@@ -1,4 +1,4 @@
-"""Chunks, devices, hosts, and lowering for GPUs."""
+"""Devices, hosts, the compiler as users have it, and what a GPU would be given."""
 
 import os
 import re
@@ -6,31 +6,47 @@ import socket
 import subprocess
 import sys
 
-import h5py
 import jax
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import jaxrecon
 from benchmarks.problems import X
-from jaxrecon import Hybrid, InputError, examples, sampling
+from jaxrecon import Hybrid, examples, sampling
 from jaxrecon._base.tracing import on_cpu
+from jaxrecon._image.compression import strongest_mixes
+from jaxrecon._image.pixels import resized
 
-from .common import BOX, EDGES, K, Y, as_on_a_gpu, close, hybrid
+from .calls import CALLS, agree
+from .common import EDGES, K, Y, as_on_a_gpu, close, hybrid
 
 
-def test_a_batch_streams_from_disk_to_disk(tmp_path, capsys):
-    operator, scales = jaxrecon.plan(K, X, edges=EDGES), np.arange(11.0)[:, None]
-    with h5py.File(tmp_path / "batch.h5", "w") as file:
-        file["samples"] = scales * Y
-        out = file.create_dataset("values", (11, len(X)), complex)
-        jaxrecon.stream(operator, file["samples"], out=out, chunk_size=4, progress=True)
-        close(out[:], scales * examples.f2(X), 1e-9)
-    assert "100%" in capsys.readouterr().err
-    with pytest.raises(InputError, match="`out` holds float64"):
-        jaxrecon.stream(operator, scales * Y, out=np.zeros((11, len(X))), chunk_size=4)
-    with pytest.raises(InputError, match="one row per signal"):
-        jaxrecon.stream(lambda y: (y, K), scales * Y)
+def pytest_apart(file, selection, **environment):
+    """For tests that need other settings than JAX was started with here."""
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", f"tests/{file}", *selection]
+    own = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST_XDIST")}
+    done = subprocess.run(command, env=own | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    "selection",
+    [
+        pytest.param(["-m", "not slow"], id="quick"),
+        *(
+            pytest.param(["-m", "slow", "-k", words], id=words, marks=pytest.mark.slow)
+            for words in ("explicit", "automatic", "not explicit and not automatic")
+        ),
+    ],
+)
+def test_on_a_mesh(selection):
+    pytest_apart("on_a_mesh.py", selection, JAX_NUM_CPU_DEVICES="4")
+
+
+@pytest.mark.parametrize("selection", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
+def test_as_users_have_it(selection):
+    pytest_apart("as_shipped.py", ["-m", selection], XLA_FLAGS="", JAXRECON_INTERPRET="0")
 
 
 ENTRY_POINTS = {
@@ -45,31 +61,84 @@ ENTRY_POINTS = {
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 @pytest.mark.slow
 def test_values_and_gradients_lower_for_cuda(name):
-    function = jax.jit(jax.value_and_grad(lambda *a: ENTRY_POINTS[name](*a).real.sum(), (0, 1, 2)))
+    function = jax.value_and_grad(lambda *a: ENTRY_POINTS[name](*a).real.sum(), (0, 1, 2))
     arguments = K[1:].astype(np.float32), np.tile(Y[1:], (3, 1)).astype(np.complex64), np.float32(6)
-    with as_on_a_gpu(), jax.enable_x64(False):
-        text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    text = lowered_for_cuda(function, *arguments)
     assert not re.search(r"custom_call @\S*(callback|lapack)", text)
-    products = [line for line in text.splitlines() if "dot_general" in line and re.search(r"-> \S*f32", line)]
-    assert products
-    assert [line for line in products if "HIGHEST" not in line] == []
+    assert "dot_general" in text
+    assert unpinned_products(text) == []
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
+def test_the_branches_for_gpus_give_the_same_values(name):
+    function, batch, _ = CALLS[name]
+    expected = function(batch)
+    with as_on_a_gpu():
+        agree(function(batch), expected, 1e-8)
+
+
+def lowered_for_cuda(function, *arguments):
+    with as_on_a_gpu(), jax.enable_x64(False):
+        return jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+
+
+def unpinned_products(text):
+    return [
+        line
+        for line in text.splitlines()
+        if re.search(r"dot_general.*-> \S*f32", line) and "HIGHEST" not in line
+    ]
+
+
+OF_HELPERS = {
+    "pixel_means": (lambda pixels: examples.pixel_means(pixels, (5, 5)), np.ones((8, 8), "f4")),
+    "compression": (strongest_mixes, np.ones((16, 40), "c8")),
+    "resizing": (lambda pixels: resized(pixels, (3, 4, 5)), np.ones((4, 4, 4), "c8")),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [*OF_HELPERS, *(pytest.param(name, marks=pytest.mark.slow) for name in CALLS)]
+)
+def test_no_product_of_ours_is_left_to_tf32(name):
+    function, batch, *_ = OF_HELPERS.get(name) or CALLS[name]
+    text = lowered_for_cuda(function, batch)
+    assert name in CALLS or "dot_general" in text
+    assert unpinned_products(text) == []
+
+
+def branches_in_loops(jaxpr, looped=False):
+    """A GPU's host waits at each, in every pass."""
+    count = 0
+    for step in jaxpr.eqns:
+        name = step.primitive.name
+        count += looped and name == "cond" and not step.params.get("branches_platforms")
+        count += sum(
+            branches_in_loops(inner, looped or name == "scan") for inner in jaxprs_in_params(step.params)
+        )
+    return count
+
+
+@pytest.mark.parametrize("name", ["image", "image_of_spokes", "own_edges", "unring"])
+def test_no_loop_of_known_length_makes_the_host_wait_for_a_gpu(name):
+    with as_on_a_gpu():
+        assert branches_in_loops(jax.make_jaxpr(CALLS[name].function)(CALLS[name].batch).jaxpr) == 0
 
 
 @pytest.mark.slow
-def test_the_branches_for_gpus_give_the_same_values():
-    k, scales = sampling.jittered(16), np.array([[1], [2j], [-3]])
-    y, weights = examples.add_noise(scales * BOX.samples(k), 40), np.linspace(1, 2, 3 * len(k)).reshape(3, -1)
+def test_on_a_gpu_nearby_sizes_and_batches_share_a_compilation(caplog):
+    def run(m, points, count):
+        k, x, gains = sampling.jittered(m), np.linspace(0, 1, points), np.arange(1.0, count + 1)[:, None]
+        result = jaxrecon.reconstruct(k, gains * examples.f2.samples(k), x)
+        close(result.values, gains * examples.f2(x), 1e-8)
+        assert (result.weights.shape, result.edges.shape) == ((count, len(k)), (count, 2))
 
-    def values():
-        return [
-            jaxrecon.plan(k, X, edges=BOX.edges)(y),
-            hybrid(k, y, edges=BOX.edges, weights=weights).values,
-            jaxrecon.reconstruct(k, y, X).values,
-        ]
-
-    expected = values()
     with as_on_a_gpu():
-        close(values(), expected, 1e-8)
+        run(64, 500, 3)
+        with jax.log_compiles():
+            run(60, 333, 4)
+    assert not [record for record in caplog.records if re.match(r"Compiling.*_run", record.message)]
 
 
 def test_the_default_device_says_where_work_goes():
@@ -77,21 +146,6 @@ def test_the_default_device_says_where_work_goes():
         assert not on_cpu()
         with jax.default_device(jax.devices("cpu")[0]):
             assert on_cpu()
-
-
-@pytest.mark.slow
-def test_with_the_compiler_flags_that_users_have():
-    """Some of these 200 points fall on the grid of the NUFFT, where fusion can go wrong."""
-    code = """
-import jax, numpy as np, jaxrecon
-jax.config.update("jax_enable_x64", True)
-f, k, x = jaxrecon.examples.f2, jaxrecon.sampling.jittered(64), (np.arange(200) + 0.5) / 200
-y, options = jaxrecon.examples.add_noise(f.samples(k), 40), {"edges": f.edges, "method": jaxrecon.Hybrid()}
-dense, free = (jaxrecon.reconstruct(k, y, x, matrix_free=m, **options).values for m in (False, True))
-print(abs(dense - free).max(), abs(jaxrecon.reconstruct(k, f.samples(k), x).values - f(x)).max())
-"""
-    plain = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    close(np.array(subprocess.check_output([sys.executable, "-c", code], env=plain).split(), float), 0, 1e-9)
 
 
 @pytest.mark.slow

@@ -28,11 +28,11 @@ def as_array(name: str, value: Any, *, complex_ok: bool = False) -> Array | np.n
         raise InputError(
             f"`{name}` must hold numbers, not {array.dtype}: convert it with numpy.asarray(…, float)."
         )
-    if np.ma.is_masked(value):
+    if any(map(np.ma.is_masked, value if isinstance(value, list | tuple) else [value])):
         raise InputError(f"`{name}` has masked entries: fill them, and drop samples with weights of 0.")
     if jnp.iscomplexobj(array) and not complex_ok:
         raise InputError(f"`{name}` must be real, not complex: check the order of the arguments.")
-    return array
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
 
 
 def precision(*arrays: Array | np.ndarray | None) -> np.dtype:
@@ -66,5 +66,7 @@ def first_entry(name: str, array: np.ndarray, bad: np.ndarray) -> str:
     """A sentence that names the first bad entry, if there is one."""
     if not bad.any():
         return ""
-    index = tuple(np.argwhere(bad)[0][-array.ndim :])
+    index = tuple(
+        np.minimum(np.argwhere(bad)[0][-array.ndim :], np.subtract(array.shape, 1))
+    )  # it may broadcast
     return f"{name}[{', '.join(map(str, index))}] is {array[index]}. "

@@ -3,26 +3,30 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Int, PyTree
 
+from .memory import items_at_once, memory_needed
 from .tracing import on_cpu
 
 _S = TypeVar("_S")
 _T = TypeVar("_T")
-_WORKING_NUMBERS = 1 << 26  # half a gigabyte in float64
 _CPU_BLOCK, _GPU_BLOCK = 1 << 17, 1 << 23  # the numbers that fit a core's cache, and that fill a GPU
 
 
-def pad_rows(array: Shaped[Array, "n *rest"], size: int) -> Shaped[Array, "size *rest"]:
+def pad_rows(array: Any, size: int) -> Any:
     """Repeat the last row until there are `size`, so that padding is as valid as the data."""
-    return jnp.pad(array, [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1), mode="edge")
+    if len(array) == size:
+        return array
+    xp = np if isinstance(array, np.ndarray) else jnp
+    return xp.concatenate([array, xp.broadcast_to(array[-1:], (size - len(array), *array.shape[1:]))])
 
 
 def first_that_fits(
@@ -52,25 +56,39 @@ def _largest_in_batch(value: Int[Array, ""]) -> Int[Array, ""]:
 _largest_in_batch.def_vmap(lambda size, batched, values: (_largest_in_batch(values.max()), False))
 
 
-def each(
-    function: Callable[[PyTree], PyTree],
-    items: PyTree,
-    batch: tuple[int, ...],
-    width: int,
-    together: bool = False,
-) -> PyTree:
-    """`function` of each item in a batch, where one item's work takes about `width` numbers.
+def only_if(wanted: Bool[Array, ""], work: Callable[[], _T], otherwise: _T) -> _T:
+    """`work()` if it is wanted. A GPU does it in any case, since a branch would make the host wait for it."""
+    if on_cpu():
+        return jax.lax.cond(wanted, work, lambda: otherwise)
+    return jax.tree.map(lambda new, old: jnp.where(wanted, new, old), work(), otherwise)
 
-    A CPU takes them one by one, so that each stops as soon as it is done. A GPU takes many at once, and so
-    does a CPU if `together`: inside a loop, XLA takes it twelve times as long for a convolution.
+
+def each(
+    function: Callable[[PyTree], PyTree], items: PyTree, batch: tuple[int, ...], together: bool = False
+) -> PyTree:
+    """`function` of each item in a batch.
+
+    A CPU takes them one by one, so that each stops as soon as it is done. A GPU takes as many at once as its
+    memory holds, and so does a CPU if `together`.
     """
     if not batch:
         return function(items)
-    rows = jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), items)
-    if on_cpu() and not together:
-        results = jax.lax.map(function, rows)
-    else:
-        results = in_blocks(jax.vmap(function), rows, items_at_once(width))
+    count = math.prod(batch)
+    rows = jax.tree.map(lambda a: a.reshape(count, *a.shape[len(batch) :]), items)
+    singly = on_cpu() and not together
+    # With `jit`, the trace that shows the memory is the one that runs.
+    work = jax.jit(function if singly else jax.vmap(function))
+    need = (
+        memory_needed(work, jax.tree.map(lambda a: a[0], rows))
+        if singly
+        else memory_needed(work, rows) / count
+    )
+    size = items_at_once(need)
+    if (
+        count > size
+    ):  # a gradient then does the work again, or it would keep the temporaries of the whole batch
+        work = jax.checkpoint(work, prevent_cse=False)
+    results = jax.lax.map(work, rows) if singly else in_blocks(work, rows, size)
     return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)
 
 
@@ -96,11 +114,6 @@ def one_by_one(function: Callable[[PyTree], _T]) -> Callable[[PyTree], _T]:
     differentiable = jax.custom_jvp(lambda item: looped(item))
     differentiable.defjvp(derivative, symbolic_zeros=True)
     return differentiable
-
-
-def items_at_once(width: int) -> int:
-    """How many items, whose work takes about `width` numbers each, fit in memory together."""
-    return max(1, _WORKING_NUMBERS // width)
 
 
 def block_rows(width: int) -> int:

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .loops import recurrence
+
 
 def sinc(angle: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """sin(angle)/angle. The derivatives of `jnp.sinc` are wrong near zero; these are not."""
@@ -35,9 +37,9 @@ def spherical_bessel(order: int, z: Float[Array, "*shape"]) -> Float[Array, "ord
 
     # The fraction converges over a number of terms that grows like the cube root of the order.
     k = jnp.arange(1, order + 8 + int(6 * order ** (1 / 3)), dtype=z.dtype)
-    tail, _ = jax.lax.scan(lambda r, k: (down(r, k)[0], None), jnp.zeros_like(z), k[order:], reverse=True)
-    _, ratios = jax.lax.scan(down, tail, k[:order], reverse=True)
-    _, rest = jax.lax.scan(up, (jnp.cos(z) / divisor, first), (k[:order], ratios))
+    tail, _ = recurrence(lambda r, k: (down(r, k)[0], None), jnp.zeros_like(z), k[order:], reverse=True)
+    _, ratios = recurrence(down, tail, k[:order], reverse=True)
+    _, rest = recurrence(up, (jnp.cos(z) / divisor, first), (k[:order], ratios))
     return jnp.concatenate([first[None], rest])
 
 

@@ -14,9 +14,12 @@ import numpy as np
 
 from .batching import one_by_one
 from .cores import one_blas_thread
+from .memory import memory_needed
+from .sharding import SHARED, Split, mesh_of
 from .tracing import at_top_level, on_cpu, traced
 
 _T = TypeVar("_T")
+BatchAxes = Callable[..., tuple[Any, ...]]
 _QUICK: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # the older of two code generators
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # which makes two kernels or more of each short sum
@@ -28,11 +31,11 @@ PATIENCE = 1.0  # the work of one shape that is interpreted, which takes about a
 WORK_SO_FAR: dict[Hashable, float] = collections.defaultdict(float)  # of each function and shape
 
 
-def bucket(count: int, least: int) -> int:
+def bucket(count: int, least: int, doubling_up_to: int = _DOUBLING_UP_TO) -> int:
     """The size to pad to. With a `least` of 5·2ⁿ, the usual counts of 2ⁿ and 2ⁿ + 1 lie well inside one."""
     size = least
     while size < count:
-        size += size if size < _DOUBLING_UP_TO else (1 << size.bit_length() - 1) // _FINE_STEPS
+        size += size if size < doubling_up_to else (1 << size.bit_length() - 1) // _FINE_STEPS
     return size
 
 
@@ -40,25 +43,44 @@ class QuickJit(Generic[_T]):
     """`jax.jit` of a function of positional arguments, of which those named are static.
 
     If `hasty`, a CPU compiles in the way that is done sooner with a program of many small kernels.
+
+    It runs on the caller's mesh, if there is one. `batch_axes` then takes the same arguments, and says for
+    the first few which axes of their arrays are a batch, as `Split` asks. Each result has it in front.
     """
 
-    def __init__(self, function: Callable[..., _T], static: tuple[str, ...], hasty: bool = True):
+    def __init__(
+        self,
+        function: Callable[..., _T],
+        static: tuple[str, ...],
+        hasty: bool = True,
+        batch_axes: BatchAxes | None = None,
+    ):
+        self._function, self._batch_axes = function, batch_axes
         self._plain = jax.jit(function, static_argnames=static)
-        self._quick = (
-            jax.jit(function, static_argnames=static, compiler_options=_QUICK) if hasty else self._plain
-        )
+        self._quick = jax.jit(function, static_argnames=static, compiler_options=_QUICK) if hasty else None
+        self._on_mesh = jax.jit(self._split_up, static_argnums=(0, 1))
         self._dynamic = slice(-len(static) or None)  # the static ones come last
 
     def __call__(self, *arguments: Any) -> _T:
         """Compiled. Options can be given to the compiler only at the top level."""
-        top_level = not traced(arguments) and at_top_level()
+        dynamic, static = self._parted(arguments)
         with _no_collection():
-            return (self._quick if top_level and on_cpu() and _known_to_xla() else self._plain)(*arguments)
+            if mesh_of(dynamic) is not None and (split := Split.of(dynamic, self._axes(dynamic, static))):
+                return self._on_mesh(split, static, dynamic)
+            if self._quick and on_cpu() and not traced(dynamic) and at_top_level() and _known_to_xla():
+                return self._quick(*arguments)
+            return self._plain(*arguments)
+
+    def memory(self, *arguments: Any) -> int:
+        """About the bytes that a call needs."""
+        dynamic, static = self._parted(arguments)
+        with _no_collection():
+            return memory_needed(lambda *given: self._plain(*given, *static), *dynamic)
 
     def singly(self, *arguments: Any) -> _T:
         """The same, for a program whose course depends on its input: see `one_by_one`."""
         dynamic, static = self._parted(arguments)
-        if not (on_cpu() and traced(dynamic)):
+        if not (on_cpu() and traced(dynamic)) or mesh_of(dynamic) is not None:
             return self(*arguments)
         return one_by_one(lambda item: self._plain(*item, *static))(dynamic)
 
@@ -90,10 +112,19 @@ class QuickJit(Generic[_T]):
         dynamic = arguments[self._dynamic]
         return dynamic, arguments[len(dynamic) :]
 
+    def _axes(self, dynamic: tuple[Any, ...], static: tuple[Any, ...]) -> tuple[Any, ...]:
+        leading = () if self._batch_axes is None else self._batch_axes(*dynamic, *static)
+        return *leading, *[SHARED] * (len(dynamic) - len(leading))
 
-def quick_jit(*static: str, hasty: bool = True) -> Callable[[Callable[..., _T]], QuickJit[_T]]:
+    def _split_up(self, split: Split, static: tuple[Any, ...], dynamic: tuple[Any, ...]) -> _T:
+        return split.run(lambda *given: self._function(*given, *static), dynamic, self._axes(dynamic, static))
+
+
+def quick_jit(
+    *static: str, hasty: bool = True, batch_axes: BatchAxes | None = None
+) -> Callable[[Callable[..., _T]], QuickJit[_T]]:
     """`QuickJit`, as a decorator."""
-    return lambda function: QuickJit(function, static, hasty)
+    return lambda function: QuickJit(function, static, hasty, batch_axes)
 
 
 def _interpret(program: Any, leaves: list[Any]) -> list[Any]:

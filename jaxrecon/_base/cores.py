@@ -19,7 +19,8 @@ import jax
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
-from .batching import items_at_once
+from .memory import items_at_once
+from .sharding import mesh_of
 from .tracing import at_top_level, on_cpu, traced
 
 _S = TypeVar("_S")
@@ -47,24 +48,22 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def within_reach(arguments: PyTree) -> bool:
+    """Whether the host may take a call apart: it is outside any transformation, and on no mesh."""
+    return not traced(arguments) and mesh_of(arguments) is None and at_top_level()
+
+
 def can_share(arguments: PyTree) -> bool:
-    """Whether the work is for a CPU, on values that this process can see, and outside any `jit`."""
-    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    visible = not traced(arrays) and all(array.is_fully_addressable for array in arrays)
-    return on_cpu() and visible and at_top_level()
-
-
-def across_cores(run: Callable[[_S], _T], jobs: Sequence[_S], width: int) -> list[_T]:
-    """`run` of each job, on the host. One call's work takes about `width` numbers."""
-    return list(side_by_side(run, jobs, width)) if len(jobs) > 1 else jax.device_get([*map(run, jobs)])
+    """Whether, moreover, the work is for a CPU."""
+    return on_cpu() and within_reach(arguments)
 
 
 def side_by_side(
-    run: Callable[[_S], _T], jobs: Iterable[_S], width: int, devices: Sequence[Any] = ()
+    run: Callable[[_S], _T], jobs: Iterable[_S], need: float, devices: Sequence[Any] = ()
 ) -> Generator[_T, None, None]:
-    """The same in order, with only a few jobs taken ahead. Several `devices` take them in turn.
+    """`run` of each job, in order and on the host. One takes `need` bytes, and a few are taken ahead.
 
-    Closing it stops the workers.
+    Several `devices` take them in turn. Closing the generator stops the workers.
     """
     values = jax.config.values
     contexts = [(enter, values[name]) for name, enter in _INHERITED.items()]
@@ -76,7 +75,7 @@ def side_by_side(
                 stack.enter_context(enter(value))
             return jax.device_get(run(job))
 
-    threads = min(_PER_CORE * usable_cores(), items_at_once(width)) if on_cpu() and usable_cores() > 1 else 1
+    threads = min(_PER_CORE * usable_cores(), items_at_once(need)) if on_cpu() and usable_cores() > 1 else 1
     threads, turns = max(threads, len(devices) * several), zip(jobs, itertools.cycle(devices or [None]))
     if threads == 1:
         yield from itertools.starmap(one, turns)

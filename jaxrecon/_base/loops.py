@@ -1,7 +1,7 @@
-"""A loop whose derivatives are exact, and take the same memory however long it is.
+"""Loops: a short recurrence, and one whose derivatives take the same memory however long it is.
 
-Equinox's checkpointed loop is private (`equinox.internal`) and has no forward mode, and `jax.checkpoint`
-inside a `scan` still keeps the state of every step.
+For the latter, Equinox's checkpointed loop is private (`equinox.internal`) and has no forward mode, and
+`jax.checkpoint` inside a `scan` still keeps the state of every step.
 """
 
 import functools
@@ -12,11 +12,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from .tracing import pinned
+from .tracing import on_cpu, pinned
 
 _T = TypeVar("_T")
 Step = Callable[[PyTree, Any, Int[Array, ""]], Any]
 _CHECKPOINTS = 8  # states that are kept. Those between them are worked out again
+
+
+def recurrence(step: Callable[[_T, Any], tuple[_T, Any]], start: _T, inputs: Any, **options: Any) -> Any:
+    """`jax.lax.scan` of a few sums and products. A GPU gets it written out, and so fused into few kernels."""
+    return jax.lax.scan(step, start, inputs, unroll=not on_cpu(), **options)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

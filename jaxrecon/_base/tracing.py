@@ -1,7 +1,8 @@
 """What can be known, and what is held fixed, while JAX traces a function."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax.core
@@ -12,6 +13,9 @@ from jaxtyping import Array, Bool, PyTree, Shaped
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
+_CALLERS = jax.make_user_context(
+    None
+)  # the settings that `pinned` has replaced. `jit` keys its traces on them
 
 
 def pinned(function: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -22,10 +26,27 @@ def pinned(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
     @functools.wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        with (
+            _CALLERS(_callers_settings()),
+            jax.default_matmul_precision("highest"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return wrapper
+
+
+@contextlib.contextmanager
+def unpinned() -> Iterator[None]:
+    """Within a `pinned` function, go back to the caller's settings, for code that is the caller's."""
+    precision, promotion = _callers_settings()
+    with _CALLERS(None), jax.default_matmul_precision(precision), jax.numpy_dtype_promotion(promotion):
+        yield
+
+
+def _callers_settings() -> tuple[Any, Any]:
+    config: Any = jax.config
+    return _CALLERS.value or (config.jax_default_matmul_precision, config.jax_numpy_dtype_promotion)
 
 
 def traced(tree: PyTree) -> bool:
@@ -39,11 +60,17 @@ def at_top_level() -> bool:
 
 
 def concrete(value: Any) -> np.ndarray | None:
-    """The value of an array, or None under a transformation that hides it."""
+    """The value of an array, or None if a transformation hides it or other hosts hold parts of it."""
+    if isinstance(value, jax.Array) and not traced(value) and not _is_whole(value):
+        return None
     try:
         return None if value is None else concrete_or_error(np.asarray, value)
     except jax.errors.ConcretizationTypeError:
         return None
+
+
+def _is_whole(array: Array) -> bool:
+    return array.is_fully_addressable or array.is_fully_replicated
 
 
 def on_cpu() -> bool:
@@ -51,6 +78,12 @@ def on_cpu() -> bool:
     device = jax.config.values["jax_default_device"]
     platform = jax.default_backend() if device is None else getattr(device, "platform", device)
     return platform == "cpu"
+
+
+def default_device() -> Any:
+    """The device that work goes to, unless its arrays lie elsewhere."""
+    device = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=device)[0] if device is None or isinstance(device, str) else device
 
 
 @jax.custom_jvp

@@ -1,8 +1,6 @@
 """An undersampled scan of several coils, with sensitivities that are found in it."""
 
-import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,6 @@ from .. import files
 from .._base.strays import FEW_CYCLES, strays
 from .._image.compression import strongest_mixes
 from .._image.coverage import covered, is_lattice, spanned
-from .._image.result import Image
 from .._verbs.sensitivities import find_sensitivities
 from ..files._disk import MAX_ENTRIES
 
@@ -41,10 +38,7 @@ def maps_of(calibration: files.Slice, shape: tuple[int, ...], fov: tuple[float, 
     return np.asarray(find_sensitivities(frequencies, samples, shape, fov=fov, weights=weights))
 
 
-def through_maps(
-    reconstruct: Callable[[np.ndarray, np.ndarray], Image], samples: Any, maps: np.ndarray
-) -> Image:
-    """`reconstruct(samples, maps)` of the compressed coils, with values for each of the original ones."""
+def compressed(samples: Any, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The samples and the maps of a few virtual coils."""
     compress = np.asarray(strongest_mixes(samples)).conj().T
-    image = reconstruct(compress @ samples, np.tensordot(compress, maps, 1))
-    return dataclasses.replace(image, values=maps * np.reshape(image.values, (1, *maps.shape[1:])))
+    return compress @ samples, np.tensordot(compress, maps, 1)

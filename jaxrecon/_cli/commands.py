@@ -39,6 +39,10 @@ Magnitude = Annotated[
 Phase = Annotated[
     Literal["degrees", "radians"] | None, Option(help="The samples are polar, with such phases.")
 ]
+Precision = Annotated[
+    Literal["float64", "float32"],
+    Option(help="Of the work and the result. Most GPUs are far faster in float32."),
+]
 Trajectory = Annotated[
     Path | None, Option(metavar="FILE", help="The frequencies, for BART's samples or plain arrays.")
 ]
@@ -82,12 +86,13 @@ def reconstruct(
     sign: Sign = -1,
     magnitude: Magnitude = None,
     phase: Phase = None,
+    precision: Precision = "float64",
 ) -> int:
     """Reconstruct each signal in a file, and write x, values and edges."""
     from . import setup
 
     source = setup.Source(
-        path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase
+        path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase, precision
     )
     setup.start([path, Path(method)], output=output, plot=plot, points=points)
     from . import reconstruction
@@ -211,6 +216,7 @@ def edges(
     sign: Sign = -1,
     magnitude: Magnitude = None,
     phase: Phase = None,
+    precision: Precision = "float64",
     output: Annotated[
         Path | None,
         Option("--output", "-o", metavar="OUT", help="A scan's outlines: .csv, .npz, .mat or .h5."),
@@ -237,6 +243,7 @@ def edges(
         given = {"guess": guess, "max-edges": max_edges, "weights": weights, "axis": axis}
         given |= {"magnitude": magnitude, "phase": phase, "joint": joint or None}
         changed = {"domain": domain != (0, 1), "units": units != "cycles", "sign": sign != -1}
+        changed |= {"precision": precision != "float64"}
         setup.refuse("a scan", given | {name: True for name, differs in changed.items() if differs})
         setup.start([file for file in (path, trajectory) if file], output=output, plot=plot)
         if output is not None:
@@ -250,7 +257,7 @@ def edges(
             return outlines.run(scan, path, output, number, band, real, plot)
     setup.refuse("signals", {"output": output, "band": band, "image": number, "fov": fov})
     source = setup.Source(
-        path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase
+        path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase, precision
     )
     setup.start([path], plot=plot)
     from . import jobs
@@ -292,12 +299,13 @@ def tune(
     sign: Sign = -1,
     magnitude: Magnitude = None,
     phase: Phase = None,
+    precision: Precision = "float64",
 ) -> None:
     """Tune a method on the signals in a file, with or without their true values."""
     from . import setup
 
     source = setup.Source(
-        path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase
+        path, domain, real, frequencies, samples, weights, axis, units, sign, magnitude, phase, precision
     )
     plot = plot or output.parent / f"{output.stem}.png"
     setup.start([path, Path(method)], output=output, plot=plot)

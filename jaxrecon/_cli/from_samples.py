@@ -13,6 +13,7 @@ from jaxtyping import Complex
 from .. import files
 from .._base.cores import side_by_side
 from .._base.errors import InputError
+from .._base.memory import memory_needed
 from .._base.status import Status
 from .._base.strays import FEW_CYCLES
 from .._image.diagnosis import MESSAGES
@@ -20,7 +21,7 @@ from .._image.method import ImageMethod
 from .._image.result import Image
 from .._methods.auto import Auto
 from .._verbs.blocks import is_large
-from .._verbs.image import WORKING_IMAGES, reconstruct_image
+from .._verbs.image import reconstruct_image
 from .._verbs.large import LargeScans
 from ..files._guide import GuideFile
 from ..files._scan import Index, check_strays, first_sound
@@ -78,8 +79,16 @@ class FromSamples(Job):
         tasks = (None if first and index == self.strongest else self._task(index) for index in indices)
         if large is not None:  # its blocks are shared out
             return (image_of(task) for task in tasks)
-        width = WORKING_IMAGES * self.scan.channels * 2 ** len(self.size) * math.prod(self._cells)
-        return side_by_side(image_of, tasks, width, jax.local_devices())
+        need = self._memory(chosen) if len(indices) > 1 else math.inf
+        return side_by_side(image_of, tasks, need, jax.local_devices())
+
+    def _memory(self, method: ImageMethod) -> int:
+        """The bytes that a slice needs. The trace that shows this serves its compilation too."""
+        task = self._task(self.strongest)
+        samples, maps = task.piece.samples, None if self.maps is None else self.maps[task.place]
+        if (found := self._own_maps(task)) is not None:
+            samples, maps = coils.compressed(samples, found)
+        return memory_needed(lambda y: self._reconstructed(task, y, maps, method, None).values, samples)
 
     def sizes(self, index: Index) -> np.ndarray:
         """A bad slice counts less than an empty one."""
@@ -140,28 +149,37 @@ class FromSamples(Job):
             return self._model._replace(samples=np.full_like(self._model.samples, np.nan))
 
     def _image(self, task: _Task, method: ImageMethod, large: LargeScans | None) -> Image:
-        frequencies, samples, weights = task.piece
-        guide = self.guide.of(task.place, self.shape) if self.guide and method.follows_guide else None
-
-        def reconstruct(samples: np.ndarray, maps: np.ndarray | None) -> Image:
-            if large is not None:
-                return large(frequencies, samples, weights, maps, method)
-            return reconstruct_image(
-                frequencies.astype(np.real(samples).dtype),
-                samples,
-                self.shape,
-                fov=self.scan.fov,
-                method=method,
-                real=self.real,
-                weights=weights,
-                sensitivities=maps,
-                guide=guide,
-                throw=False,
+        samples = task.piece.samples
+        if (found := self._own_maps(task)) is None:
+            return self._reconstructed(
+                task, samples, None if self.maps is None else self.maps[task.place], method, large
             )
+        image = self._reconstructed(task, *coils.compressed(samples, found), method, large)
+        return dataclasses.replace(image, values=found * np.reshape(image.values, (1, *found.shape[1:])))
 
-        if (found := self._own_maps(task)) is not None:
-            return coils.through_maps(reconstruct, samples, found)
-        return reconstruct(samples, None if self.maps is None else self.maps[task.place])
+    def _reconstructed(
+        self,
+        task: _Task,
+        samples: Any,
+        maps: np.ndarray | None,
+        method: ImageMethod,
+        large: LargeScans | None,
+    ) -> Image:
+        frequencies, _, weights = task.piece
+        if large is not None:
+            return large(frequencies, samples, weights, maps, method)
+        return reconstruct_image(
+            frequencies.astype(np.finfo(samples.dtype).dtype),
+            samples,
+            self.shape,
+            fov=self.scan.fov,
+            method=method,
+            real=self.real,
+            weights=weights,
+            sensitivities=maps,
+            guide=self.guide.of(task.place, self.shape) if self.guide and method.follows_guide else None,
+            throw=False,
+        )
 
     def _own_maps(self, task: _Task) -> np.ndarray | None:
         """A slice that is empty, or has no centre to find maps in, goes without. Its status then warns."""

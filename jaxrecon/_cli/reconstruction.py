@@ -60,8 +60,10 @@ def run(
             "edges": search.edges,
             "joint": search.joint,
             "weighted": bool(source.weights),
+            "precision": source.precision,
         }
-        with writing(path, (*batch, len(x)), float if source.real else complex, settings) as output:
+        dtype = np.result_type(source.precision, np.float32 if source.real else np.complex64)
+        with writing(path, (*batch, len(x)), dtype, settings) as output:
             samples = source.checked_batch(data, search.edges)
             edges, flags = _shared_edges(data, search, method, options)
             size = chunk_rows(math.prod(batch[1:]) * (len(k) + len(x)), edges is None, method)

@@ -44,6 +44,7 @@ class Source:
     sign: int
     magnitude: Magnitude | None
     phase: Phase | None
+    precision: str
 
     def __post_init__(self) -> None:
         if not -np.inf < self.domain[0] < self.domain[1] < np.inf:
@@ -51,19 +52,27 @@ class Source:
 
     @contextlib.contextmanager
     def open(self) -> Iterator[tuple[files.Samples, dict[str, Any]]]:
-        """The file's content, and the arguments that every function of the library takes."""
+        """The file's content, and the arguments that every function of the library takes.
+
+        Meanwhile JAX works in the precision that was asked for.
+        """
+        import jax
+
         samples = None if self.samples is None else [name.strip() for name in self.samples.split(",")]
-        with files.open_samples(
-            self.path,
-            frequencies=self.frequencies,
-            samples=samples,
-            weights=self.weights,
-            axis=self.axis,
-            units=self.units,
-            sign=self.sign,
-            magnitude=self.magnitude,
-            phase=self.phase,
-        ) as data:
+        with (
+            files.open_samples(
+                self.path,
+                frequencies=self.frequencies,
+                samples=samples,
+                weights=self.weights,
+                axis=self.axis,
+                units=self.units,
+                sign=self.sign,
+                magnitude=self.magnitude,
+                phase=self.phase,
+            ) as data,
+            jax.enable_x64(self.precision == "float64"),
+        ):
             self._tell_unit(data.unit)
             yield data, {"domain": self.domain, "real": self.real, "weights": data.weights}
 

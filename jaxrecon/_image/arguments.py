@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Complex, Float
 
 from .._base.arrays import Numbers, as_array, as_samples, first_entry, precision, whole_number
 from .._base.errors import InputError
+from .._base.sharding import SHARED
 from .._base.status import Status
 from .._base.strays import FEW_CYCLES, strays
 from .._base.tracing import concrete, traced
@@ -35,6 +36,12 @@ class ImageArguments(NamedTuple):
     def batch(self) -> tuple[int, ...]:
         """The shape in front of the channels."""
         return np.shape(self.samples)[:-2]
+
+
+_IMAGES: Any = np.s_[:-2]
+BATCH_AXES = ImageArguments(
+    SHARED, SHARED, weights=_IMAGES, samples=_IMAGES, sensitivities=SHARED, shift=SHARED
+)
 
 
 class Gathered(NamedTuple):

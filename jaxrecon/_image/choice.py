@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._base.batching import each
 from .._base.numerics import power, principal_mix, rounded, safe_divide
 from .excerpt import excerpts
 from .keeping import Prepared
@@ -119,9 +120,10 @@ def outer_trial(scan: Scan, inner: Scan, prior: EdgePrior) -> tuple[Images, Floa
 
 
 def _outer_errors(scan: Scan, inner: Scan, candidates: EdgePrior) -> Errors:
-    return jnp.nan_to_num(
-        jax.lax.map(lambda prior: outer_trial(scan, inner, prior)[1], candidates), nan=jnp.inf
+    errors = each(
+        lambda prior: outer_trial(scan, inner, prior)[1], candidates, jnp.shape(candidates.strength)
     )
+    return jnp.nan_to_num(errors, nan=jnp.inf)
 
 
 def _split_errors(
@@ -140,12 +142,12 @@ def _split_errors(
         return scan.energy(scan.misfit(images) - draw / split)
 
     def of_both(prior: EdgePrior) -> Float[Array, ""]:
-        return jax.lax.map(lambda split: error(prior, split), splits).sum()
+        return each(lambda split: error(prior, split), splits, splits.shape).sum()
 
     def if_allowed(entry: tuple[EdgePrior, Bool[Array, ""]]) -> Float[Array, ""]:
         return jax.lax.cond(entry[1], of_both, lambda _: jnp.full_like(scan.size, jnp.inf), entry[0])
 
-    return jnp.nan_to_num(jax.lax.map(if_allowed, (candidates, allowed)), nan=jnp.inf)
+    return jnp.nan_to_num(each(if_allowed, (candidates, allowed), allowed.shape), nan=jnp.inf)
 
 
 def _stay_apart(scanner: Scanner, samples: Samples) -> bool:

@@ -6,11 +6,13 @@ from jaxtyping import Array, Complex
 
 from .._base.linalg import eigenvectors
 from .._base.numerics import safe_divide
+from .._base.tracing import pinned
 from .operators.base import Samples
 
 MOST_COILS = 12  # an array of 32 or 64 has about so many patterns in a slice that stand above its noise
 
 
+@pinned
 def strongest_mixes(samples: Samples) -> Complex[Array, "channels mixes"]:
     """Orthonormal columns; the identity for few coils. Derivatives hold them fixed."""
     if len(samples) <= MOST_COILS:

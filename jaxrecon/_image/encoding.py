@@ -4,7 +4,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._base.arrays import Numbers, as_array, as_samples, first_entry, precision, whole_number
+from .._base.compiling import BatchAxes, QuickJit, quick_jit
 from .._base.errors import InputError, ReconstructionWarning
 from .._base.numerics import rescaled
 from .._base.tracing import concrete, pinned, traced
@@ -27,7 +28,6 @@ from .operators.nonuniform import OffLattice, usual_tolerance
 from .operators.span import Span
 from .solving.implicit import solve_implicitly
 
-_P = ParamSpec("_P")
 _T = TypeVar("_T")
 _TOLERANCES = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-12}  # the finest that can be asked for
 _COARSEST = 0.1
@@ -110,13 +110,17 @@ class Encoding(eqx.Module):
         self._operator, self.weights, self._area, self._heaviest = _build(
             k.astype(real),
             sides.astype(real),
-            None if maps is None else maps.astype(np.result_type(real, np.complex64)),
             None if given is None else given.astype(real),
             shift.astype(real) if shift is not None and on_lattice and shift.any() else None,
             self.shape,
             bool(on_lattice),
+            maps is not None,
             self._tolerance,
         )
+        if maps is not None:
+            maps = jnp.asarray(maps, np.result_type(real, np.complex64))
+            on_pixels = maps if maps.shape[-len(self.shape) :] == self.shape else _resampled(maps, self.shape)
+            self._operator = ThroughCoils(self._operator, on_pixels)
 
     def __call__(self, pixels: Numbers) -> Complex[Array, "... n"]:
         """The samples of `pixels`."""
@@ -252,35 +256,54 @@ def _broadcast(name: str, batch: Sizes, other: Sizes, owner: str) -> Sizes:
         ) from None
 
 
-def _compiled(*static: str) -> Callable[[Callable[_P, _T]], Callable[_P, _T]]:
+def _compiled(
+    *static: str, batch_axes: BatchAxes | None = None
+) -> Callable[[Callable[..., _T]], QuickJit[_T]]:
     """`jit`, with batches that broadcast whatever rule the caller has set."""
 
-    def decorate(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    def decorate(function: Callable[..., _T]) -> QuickJit[_T]:
         @functools.wraps(function)
-        def broadcasting(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        def broadcasting(*arguments: Any) -> _T:
             with jax.numpy_rank_promotion("allow"):
-                return function(*args, **kwargs)
+                return function(*arguments)
 
-        return jax.jit(pinned(broadcasting), static_argnames=static)  # pyright: ignore[reportReturnType]
+        return quick_jit(*static, hasty=False, batch_axes=batch_axes)(pinned(broadcasting))
 
     return decorate
 
 
-@_compiled("shape", "on_lattice", "tolerance")
+def _axes_of(*kinds: str) -> BatchAxes:
+    """The batch axes of an encoding, and of further arguments that are "pixels", "samples" or "numbers"."""
+
+    def batch_axes(encoding: Encoding, *_: Any) -> tuple[Any, ...]:
+        image, row = -len(encoding.shape), -1 - len(encoding._channels)
+
+        def of_leaf(path: tuple[Any, ...], _: Any) -> slice:
+            # In the operator a batch comes before the channels, and in its kernel after an axis of lattices.
+            name = path[-1].name
+            return np.s_[:row] if name == "weights" else np.s_[int(name == "kernel") : image - 1]
+
+        others = {"pixels": np.s_[:image], "samples": np.s_[:row], "numbers": np.s_[:]}
+        return jax.tree.map_with_path(of_leaf, encoding), *(others[kind] for kind in kinds)
+
+    return batch_axes
+
+
+@_compiled("shape", "on_lattice", "has_channels", "tolerance")
 def _build(
     frequencies: Float[Array, "n d"],
     fov: Float[Array, " d"],
-    maps: Complex[Array, "..."] | None,
     weights: Float[Array, "*#batch n"] | None,
     shift: Float[Array, " d"] | None,
     shape: Sizes,
     on_lattice: bool,
+    has_channels: bool,
     tolerance: float,
 ) -> tuple[Operator, Float[Array, "*#batch n"], Float[Array, ""], Float[Array, ""]]:
     cycles, area = frequencies * fov, fov.prod() / math.prod(shape)
     weights = even_areas(cycles, shape) / area / fov.prod() if weights is None else weights
     response, heaviest = jnp.ones((1, len(cycles)), cycles.dtype) + 0j, jax.lax.stop_gradient(weights.max())
-    per_channel = (weights[..., None, :] if maps is None else jnp.atleast_2d(weights)) / heaviest
+    per_channel = (jnp.atleast_2d(weights) if has_channels else weights[..., None, :]) / heaviest
     operator: Operator
     if on_lattice:
         operator = OnLattice(cycles if shift is None else cycles - shift, shape, response, per_channel)
@@ -288,10 +311,12 @@ def _build(
     else:
         spans = tuple(Span.plain(n, cycles.dtype) for n in shape)
         operator = OffLattice(cycles, spans, response, per_channel, tolerance)
-    if maps is not None:
-        on_pixels = maps if maps.shape[-len(shape) :] == shape else resampled(maps, Grid.plain(shape))
-        operator = ThroughCoils(operator, on_pixels)
     return operator, weights, area, heaviest
+
+
+@_compiled("shape", batch_axes=lambda _, shape: (np.s_[: -len(shape) - 1],))
+def _resampled(maps: Complex[Array, "..."], shape: Sizes) -> Complex[Array, "..."]:
+    return resampled(maps, Grid.plain(shape))
 
 
 class _Plain(NamedTuple):
@@ -315,22 +340,22 @@ class _Plain(NamedTuple):
         return -len(self.encoding.shape) - 1
 
 
-@_compiled()
+@_compiled(batch_axes=_axes_of("pixels"))
 def _forward(encoding: Encoding, pixels: Array) -> Array:
     return rescaled(_Plain(encoding).forward(pixels), encoding._area)
 
 
-@_compiled()
+@_compiled(batch_axes=_axes_of("samples"))
 def _adjoint(encoding: Encoding, samples: Array) -> Array:
     return rescaled(_Plain(encoding).adjoint(samples), encoding._area)
 
 
-@_compiled()
+@_compiled(batch_axes=_axes_of("pixels"))
 def _normal(encoding: Encoding, pixels: Array) -> Array:
     return rescaled(_Plain(encoding).normal(pixels), encoding._area * encoding._heaviest * encoding._area)
 
 
-@_compiled("steps")
+@_compiled("steps", batch_axes=_axes_of("samples", "pixels", "numbers"))
 def _solve(encoding: Encoding, samples: Array, near: Array, strength: Any, steps: int) -> tuple[Array, Array]:
     """The pixels, and the relative residual. It solves for the change from `near`."""
     plain, dimensions, area = _Plain(encoding), len(encoding.shape), encoding._area

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -133,9 +134,9 @@ class Grid:
             spans.append(Span(n, math.floor(lower), shares))
         return tuple(spans)
 
-    def axes(self, fov: Float[Array, " d"]) -> tuple[Float[Array, " _"], ...]:
+    def axes(self, fov: Any) -> tuple[Any, ...]:
         """The centres of the caller's pixels."""
-        return tuple((jnp.arange(n, dtype=fov.dtype) - n // 2) / n * fov[i] for i, n in enumerate(self.shape))
+        return tuple((np.arange(n, dtype=fov.dtype) - n // 2) / n * fov[i] for i, n in enumerate(self.shape))
 
     def blocks(self, image: Inexact[Array, "..."]) -> Inexact[Array, "... within"]:
         """The working pixels within each of the caller's. One that straddles the border wraps around."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from .._base.axes import outer
 from .._base.numerics import power, safe_divide
-from .._base.tracing import traced
+from .._base.tracing import pinned, traced
 from .pattern import directions
 from .priors.differences import blurred
 
@@ -128,6 +128,7 @@ def lowest_means(pixels: Pixels) -> Pixels:
     return jnp.where(darkest > 0, darkest / 2, pixels.min(initial=0))
 
 
+@pinned
 def resized(pixels: Pixels, shape: tuple[int, ...]) -> Inexact[Array, "*other"]:
     """The means of the staircase that the pixels draw, over other pixels."""
     for axis, (new, old) in enumerate(zip(shape, pixels.shape, strict=True)):

@@ -13,6 +13,7 @@ from .._base.errors import InputError
 from .._base.numerics import rescaled
 from .._base.settings import reals, replace
 from .._base.status import Status, flag
+from .._base.tracing import unpinned
 from .method import ImageMethod, Picture, image_method
 from .operators.base import Images
 from .operators.nonuniform import usual_tolerance
@@ -26,6 +27,9 @@ _CHANNELS = (
     "Each channel of `samples` gives it two, or one with real=True; with `sensitivities` they count as one. "
     "A batch of single-coil images is samples[:, None]."
 )
+_CLOSURES = (
+    "On a mesh its weights must be leaves of a pytree: write eqx.Partial(apply, weights), not a lambda."
+)
 
 
 class Unrolled(ImageMethod, listed=False):
@@ -38,7 +42,8 @@ class Unrolled(ImageMethod, listed=False):
         network: any Equinox module or function from a real array (channels, *size) to a better one of that
             shape. A complex image has twice its channels: all real parts, then all imaginary ones. It is
             scaled to an rms of about 1, and lies on the working grid, which is at least twice as fine as the
-            band. All rounds share the network.
+            band. All rounds share the network. It gets the floating type of its own weights, the widest
+            if they differ, and the caller's `jax.default_matmul_precision`.
         strength: the network's say. At 1 it is as large as that of the samples. Its sign has no effect.
         rounds: how often the network is called.
         start: the method that makes the first f, such as `EdgeAdaptive()`. By default it is that for z = 0.
@@ -93,9 +98,11 @@ class Unrolled(ImageMethod, listed=False):
         given = jnp.concatenate([images.real, images.imag]) if is_complex else images
         remedy = f"It must map a real array of shape {given.shape}, which is (channels, *size), to another."
         try:
-            parts = self.network(given)
+            with unpinned():
+                parts = self.network(given.astype(_input_type(self.network, given.dtype)))
         except Exception as error:
-            error.add_note(f"This is from `network`. {remedy} {_CHANNELS}")
+            hint = _CLOSURES if isinstance(error, NotImplementedError) else f"{remedy} {_CHANNELS}"
+            error.add_note(f"This is from `network`. {hint}")
             raise
         if getattr(parts, "shape", None) != given.shape or jnp.iscomplexobj(parts):
             raise InputError(f"`network` returns {jax.tree.map(jax.typeof, parts)}. {remedy} Does it pad?")
@@ -124,3 +131,10 @@ class Unrolled(ImageMethod, listed=False):
     def validity(self) -> Int[Array, ""]:
         own = flag(Status.BAD_METHOD, ~jnp.isfinite(self.strength))
         return own if self.start is None else own | self.start.validity()
+
+
+def _input_type(network: Any, otherwise: Any) -> Any:
+    """The real type that holds the network's weights. Those of one byte are for storage, and do not count."""
+    weights = [a for a in jax.tree.leaves(network) if eqx.is_inexact_array(a) and a.dtype.itemsize > 1]
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.finfo(jnp.result_type(*weights)).dtype if weights else otherwise

@@ -1,5 +1,6 @@
 """The compiled part of tuning: where to start, and gradient descent from there."""
 
+import dataclasses
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._base.batching import each
 from .._base.method import Method
@@ -50,19 +51,20 @@ class Problem(eqx.Module):
 
     objective: Any  # for signals or for images
     model: Any  # a method, or what holds one
-    excused: Int[Array, ""]  # status bits that the given method has too
+    excused: Int[ArrayLike, ""]  # status bits that the given method has too
 
     def __call__(self, model: Any) -> Float[Array, ""]:
         """The loss, or infinity for a method that cannot be trusted."""
-        loss, status = self.objective(model)
-        return jnp.where(jnp.isnan(loss) | (status & _DOUBTS.value & ~self.excused != 0), jnp.inf, loss)
+        return self.if_trusted(*self.objective(model))
 
+    def if_trusted(self, loss: Any, status: Any) -> Any:
+        """The same from the objective's results, in NumPy or JAX."""
+        xp = loss.__array_namespace__()
+        return xp.where(xp.isnan(loss) | (status & _DOUBTS.value & ~self.excused != 0), xp.inf, loss)  # pyright: ignore[reportOperatorIssue]
 
-@eqx.filter_jit
-@pinned
-def evaluate(problem: Problem, values: Settings) -> Float[Array, ""]:
-    """The loss over all examples."""
-    return problem(assigned(problem.model, values))
+    def with_examples(self, examples: Any) -> "Problem":
+        """With others, such as one batch."""
+        return dataclasses.replace(self, objective=dataclasses.replace(self.objective, examples=examples))
 
 
 class Runs(NamedTuple):
@@ -81,24 +83,20 @@ def descend(
     first_offsets: Settings,
     optimizer: optax.GradientTransformationExtraArgs,
     scale: Float[Array, ""],
-    keys: PRNGKeyArray,
-    batch_size: int | None,
+    batches: PyTree | None,
+    steps: int,
 ) -> tuple[Runs, Settings, Float[Array, "runs steps"]]:
-    """One step per key. Returns the settings of each step, or with batches of the last, and the losses."""
+    """So many steps: on all examples, or on one of the stacked `batches` each.
+
+    Returns the runs; the settings of each step, or with batches those of the last; and the losses.
+    """
 
     def tried(run: Runs, offsets: Settings) -> Settings:
         return values_of(shifted(assigned(problem.model, run.starts), offsets), run.starts)
 
-    def step(
-        state: tuple[Runs, Settings], key: PRNGKeyArray
-    ) -> tuple[tuple[Runs, Settings], tuple[Any, Array]]:
-        (run, _), part = state, problem
+    def step(state: tuple[Runs, Settings], batch: PyTree) -> tuple[tuple[Runs, Settings], tuple[Any, Array]]:
+        run, part = state[0], problem if batch is None else problem.with_examples(batch)
         start = assigned(problem.model, run.starts)
-        if batch_size is not None:
-            index = jax.random.choice(key, len(problem.objective), (batch_size,), replace=False)
-            part = Problem(
-                problem.objective.rows(index, jax.random.fold_in(key, 1)), problem.model, problem.excused
-            )
 
         def height(offsets: Settings) -> tuple[Array, Array]:
             # Errors span many powers of ten; other losses may be negative, so they are only scaled.
@@ -124,26 +122,26 @@ def descend(
             updates,
             first_offsets,
         )
-        each_step = tried(run, run.offsets) if batch_size is None else None
+        each_step = tried(run, run.offsets) if batch is None else None
         return (Runs(run.starts, offsets, optimizer_state), run.offsets), (each_step, loss)
 
     def of_run(run: Runs) -> tuple[Runs, Settings, Array]:
-        (run, last), (each_step, losses) = _scan(step, (run, run.offsets), keys)
+        (run, last), (each_step, losses) = _scan(step, (run, run.offsets), batches, steps)
         return run, each_step or tried(run, last), losses
 
     count = len(jax.tree.leaves(runs.starts)[0])
     if count == 1:
         return _with_axis(of_run(jax.tree.map(lambda leaf: leaf[0], runs)))
-    return each(of_run, runs, (count,), problem.objective.width)
+    return each(of_run, runs, (count,))
 
 
 def _scan(
-    step: Callable[[Any, PRNGKeyArray], tuple[Any, Any]], state: Any, keys: PRNGKeyArray
+    step: Callable[[Any, PyTree], tuple[Any, Any]], state: Any, batches: PyTree, steps: int
 ) -> tuple[Any, Any]:
-    """With no loop for one key. Even in a loop that runs once, a CPU is slow at a network's convolutions."""
-    if len(keys) > 1:
-        return jax.lax.scan(step, state, keys)
-    state, result = step(state, keys[0])
+    """With no loop for one step. Even in a loop that runs once, a CPU is slow at a network's convolutions."""
+    if steps > 1:
+        return jax.lax.scan(step, state, batches, steps)
+    state, result = step(state, jax.tree.map(lambda stacked: stacked[0], batches))
     return state, _with_axis(result)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from .._base.batching import each, items_at_once
+from .._base.batching import each
 from .._base.settings import holds_network
-from .._base.tracing import pinned
+from .._base.tracing import pinned, unpinned
 from .._image.arguments import ImageArguments
 from .._image.border import fitted_to_object
 from .._image.diagnosis import pattern_doubts
@@ -25,9 +24,10 @@ from .._image.pattern import Pattern
 from .._image.result import pixels_of
 from .._image.scan import Scan
 from .._image.scanner import Scanner
-from .._verbs.batches import distribute
-from .._verbs.image import WORKING_IMAGES, for_tracing
-from .objective import Loss, any_bits
+from .._verbs.batches import stream
+from .._verbs.image import for_tracing
+from .objective import Loss, any_bits, spread
+from .parameters import Settings, assigned
 
 Simulation = Callable[[Float[Array, "n d"], Int[Array, ""], PRNGKeyArray], Complex[Array, "channels n"]]
 _KEYS = "threefry2x32"
@@ -64,7 +64,7 @@ class _Made(ImageMethod, listed=False):
 
 
 class ImageObjective(eqx.Module):
-    """A model → its loss."""
+    """A model → its loss. The examples stay on the host, and go to the devices a batch at a time."""
 
     examples: Examples
     shared: ImageArguments  # but for the frequencies and the samples
@@ -74,26 +74,16 @@ class ImageObjective(eqx.Module):
     grid: Grid
     on_lattice: bool
     real: bool
+    batch_size: int
+    has_targets: bool
     devices: tuple[Any, ...] | None = eqx.field(static=True)
 
     def __len__(self) -> int:
         return np.shape(self.examples.number)[0]
 
-    @property
-    def width(self) -> int:
-        """Roughly how many numbers the work on one image takes."""
-        return WORKING_IMAGES * np.shape(self.shared.samples)[0] * math.prod(self.grid.size)
-
-    def rows(self, index: Int[Array, " rows"], key: PRNGKeyArray) -> "ImageObjective":
-        """The same for some of the images, with new draws."""
-        some = jax.tree.map(lambda array: jnp.asarray(array)[index], self.examples)
-        return dataclasses.replace(self, examples=some._replace(key=keys_of(key, len(index))))
-
-    def parts(self) -> list["ImageObjective"]:
-        """So few images each that a call takes them all at once, and a network runs in no loop."""
-        size = items_at_once(self.width)
-        rows = (operator.itemgetter(slice(start, start + size)) for start in range(0, len(self), size))
-        return [dataclasses.replace(self, examples=jax.tree.map(some, self.examples)) for some in rows]
+    def batch(self, index: Int[np.ndarray, " rows"], key: PRNGKeyArray) -> Examples:
+        """Some of the images, with new draws."""
+        return jax.tree.map(lambda array: array[index], self.examples)._replace(key=keys_of(key, len(index)))
 
     def frequencies(self, model: Model) -> Float[Array, "n d"]:
         """Within the band, and in the caller's units."""
@@ -106,22 +96,58 @@ class ImageObjective(eqx.Module):
         )
         return cycles / jnp.asarray(self.shared.fov)[None]
 
-    @pinned
     def __call__(self, model: Model) -> tuple[Float[Array, ""], Int[Array, ""]]:
         """The loss, and the status bits that any image has."""
-        batch = eqx.Partial(ImageObjective._predictions, self, model)
-        columns = self.examples._replace(number=jnp.asarray(self.examples.number)[:, None], targets=None)
-        values, status = (batch if self.devices is None else distribute(batch, self.devices))(columns)
-        targets = self.examples.targets
-        targets = jnp.zeros_like(values) if targets is None else jnp.asarray(targets)
-        return self.loss(values.reshape(targets.shape), targets), any_bits(status)
+        values, status = self._predictions(model, {}, self.examples._replace(targets=None))
+        return _loss_of(self.loss, values, self.examples.targets), any_bits(status)
 
-    def _predictions(self, model: Model, examples: Examples) -> tuple[Array, Int[Array, " b"]]:
-        """Each image's values or, without targets, its weighted errors in what was held out."""
+    def on_all(self, model: Model, settings: Settings) -> tuple[ArrayLike, ArrayLike]:
+        """The loss for the model with these settings, and each image's status. It runs outside `jit`."""
+        values, status = self._streamed(ImageObjective._predictions, model, settings)
+        return _loss_of(self.loss, values, self.examples.targets), status
+
+    def with_starts(self, start: ImageMethod) -> "ImageObjective":
+        """With each image's start made once, for samples and a `start` that stay as they are."""
+        starts = self._streamed(ImageObjective._starts, start)
+        return dataclasses.replace(self, examples=self.examples._replace(start=starts))
+
+    def _streamed(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(self, *arguments, examples)` of all the examples, a batch at a time."""
+        bound = eqx.Partial(function, dataclasses.replace(self, examples=None), *arguments)
+        return stream(bound, self.examples._replace(targets=None), chunk_size=self.batch_size, progress=False)
+
+    def _spread(self, function: Callable[..., Any], examples: Examples, *arguments: Any) -> Any:
+        """The same of a batch, of which each device sees only its own examples."""
+        bound = eqx.Partial(function, dataclasses.replace(self, examples=None), *arguments)
+        return spread(bound, examples, self.devices)
+
+    def _predictions(self, model: Model, settings: Settings, examples: Examples) -> tuple[Array, Array]:
+        """Each image's status, after its values or, without targets, its errors in what was held out."""
+        model = assigned(model, settings) if settings else model
+        if self.simulation is not None:
+            # It closes over its pictures, which `shard_map` refuses if they lie on explicit axes.
+            explicit = jax.sharding.get_abstract_mesh().explicit_axes
+            own = dataclasses.replace(self, devices=None) if explicit else self
+            examples = examples._replace(samples=own._spread(ImageObjective._simulated, examples, model))
+        return self._spread(ImageObjective._reconstructed, examples, model)
+
+    def _simulated(self, model: Model, examples: Examples) -> Complex[Array, "b channels n"]:
+        k, like = self.frequencies(model), jnp.asarray(self.shared.samples)
+
+        def one(example: Any) -> Array:
+            assert self.simulation is not None
+            with unpinned():
+                samples = self.simulation(k, example.number, _keys(example)[0])
+            return samples.reshape(like.shape).astype(like.dtype)
+
+        return each(one, examples, np.shape(examples.number))
+
+    @pinned
+    def _reconstructed(self, model: Model, examples: Examples) -> tuple[Array, Array]:
         method: Any = for_tracing(model.method, jnp.result_type(self.shared.fov))
 
         def predict(scan: Scan, start: Images | None, key: PRNGKeyArray) -> Array:
-            if self.examples.targets is None:
+            if not self.has_targets:
                 return _held_out_errors(scan, method, key)
             own = method if start is None else eqx.tree_at(lambda old: old.start, method, _Made(start))
             return pixels_of(scan, own.picture(scan))[0]
@@ -129,15 +155,15 @@ class ImageObjective(eqx.Module):
         values, status = self._of_scans(predict, self.frequencies(model), examples, holds_network(method))
         return values, status | method.validity()
 
-    @eqx.filter_jit
+    def _starts(self, start: ImageMethod, examples: Examples) -> Images:
+        return self._spread(ImageObjective._pictures, examples, start)
+
     @pinned
-    def with_starts(self, start: ImageMethod) -> "ImageObjective":
-        """With each image's start made once, for samples and a `start` that stay as they are."""
+    def _pictures(self, start: ImageMethod, examples: Examples) -> Images:
         method, k = for_tracing(start, jnp.result_type(self.shared.fov)), jnp.asarray(self.shared.frequencies)
-        images, _ = self._of_scans(
-            lambda scan, *_: method.picture(scan).images, k, self.examples, holds_network(method)
-        )
-        return dataclasses.replace(self, examples=self.examples._replace(start=images))
+        return self._of_scans(
+            lambda scan, *_: method.picture(scan).images, k, examples, holds_network(method)
+        )[0]
 
     def _of_scans(
         self, function: Callable[..., Array], k: Float[Array, "n d"], examples: Examples, together: bool
@@ -155,21 +181,27 @@ class ImageObjective(eqx.Module):
 
         def one(example: Any) -> tuple[Array, Int[Array, ""]]:
             scanner, doubts = common or set_up(example)
-            for_noise, for_split = jax.random.split(jax.random.wrap_key_data(example.key, impl=_KEYS))
-            samples = example.samples
-            if self.simulation is not None:
-                samples = (
-                    self.simulation(k, example.number[0], for_noise).reshape(like.shape).astype(like.dtype)
-                )
-            scan = Scan(fitted_to_object(scanner, samples), samples)
-            return function(scan, example.start, for_split), scan.status | doubts
+            scan = Scan(fitted_to_object(scanner, example.samples), example.samples)
+            return function(scan, example.start, _keys(example)[1]), scan.status | doubts
 
-        return each(one, examples, np.shape(examples.number)[:1], self.width, together)
+        return each(one, examples, np.shape(examples.number), together)
 
 
-def keys_of(key: PRNGKeyArray, count: int) -> Int[Array, "count 2"]:
+@eqx.filter_jit
+@pinned
+def _loss_of(loss: Loss, values: Array, targets: Any) -> Float[Array, ""]:
+    targets = jnp.zeros_like(values) if targets is None else targets
+    return loss(values.reshape(targets.shape), targets)
+
+
+def keys_of(key: PRNGKeyArray, count: int) -> Int[np.ndarray, "count 2"]:
     """One for each of so many images."""
-    return jax.random.bits(key, (count, 2), jnp.uint32)
+    return np.asarray(jax.random.bits(key, (count, 2), jnp.uint32))
+
+
+def _keys(example: Any) -> PRNGKeyArray:
+    """One for its simulation, and one for what is held out."""
+    return jax.random.split(jax.random.wrap_key_data(example.key, impl=_KEYS))
 
 
 def _held_out_errors(scan: Scan, method: ImageMethod, key: PRNGKeyArray) -> Complex[Array, "channels n"]:

@@ -1,21 +1,26 @@
 """The loop that `tune` and `tune_image` share: descend, and keep the best that was seen."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from .._base.errors import InputError
 from .._base.method import Method
 from .._base.progress import track
-from .._verbs.batches import on_host
-from .descent import Problem, Runs, descend, evaluate
+from .._base.sharding import concrete_mesh, is_numbers, on_host, on_their_device
+from .._base.tracing import at_top_level, traced
+from .._verbs.batches import as_mesh
+from .descent import Problem, Runs, descend
 from .parameters import Settings
+
+_P = ParamSpec("_P")
 
 
 class Tuned(eqx.Module):
@@ -32,28 +37,41 @@ class Tuned(eqx.Module):
     frequencies: Float[np.ndarray, "n d"] | None = None
 
 
+def from_the_host(function: Callable[_P, Tuned]) -> Callable[_P, Tuned]:
+    """For a tuner, which deals out its own batches: its arguments come to the host.
+
+    Unless `devices` are named, it gets those of the caller's mesh. A mesh of just these devices stays set,
+    since a loss or a simulation may hold arrays that lie on it.
+    """
+
+    @on_their_device
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> Tuned:
+        if traced((args, kwargs)) or not at_top_level():
+            raise InputError(
+                f"`{function.__name__}` needs the values of its arguments: call it outside jit and vmap."
+            )
+        devices: Any = kwargs.get("devices")
+        mesh = concrete_mesh((args, kwargs)) if devices is None else as_mesh(devices)
+        given, named = jax.tree.map(lambda a: on_host(a) if is_numbers(a) else a, (args, kwargs))
+        named["devices"] = None if mesh is None else tuple(mesh.devices.flat)
+        stays = mesh is not None and set(mesh.devices.flat) == set(jax.sharding.get_mesh().devices.flat)
+        with jax.set_mesh(jax.sharding.get_mesh() if stays else None):
+            return cast(Any, function)(*given, **named)
+
+    return wrapper
+
+
 class Log:
     """The best settings so far."""
 
-    def __init__(
-        self,
-        objective: Any,
-        model: Any,
-        values: Settings,
-        report: Callable[[np.ndarray], None],
-        parts: Sequence[Any] | None = None,
-    ):
-        """`values` are those of `model`, whose status bits go to `report`.
-
-        The loss over all examples is the mean over the `parts` of the objective, if it has any.
-        """
-        self._parts, run = parts or [objective], eqx.filter_jit(type(objective).__call__)
-        losses, bits = zip(*(map(on_host, run(part, model)) for part in self._parts), strict=True)
-        first, status = self._mean(losses), np.bitwise_or.reduce(bits)
+    def __init__(self, objective: Any, model: Any, values: Settings, report: Callable[[np.ndarray], None]):
+        """`values` are those of `model`, whose status bits go to `report`."""
+        first, status = map(on_host, objective.on_all(model, {}))
         report(status)
         if first.shape or not np.isfinite(first):
             raise InputError(f"`loss` gives {first} for the given method: it must return one finite number.")
-        self.problem, self.best = Problem(objective, model, jnp.asarray(status)), values
+        self.problem, self.best = Problem(objective, model, np.bitwise_or.reduce(status, None)), values
         self.first, self.loss = first, float(first)
 
     def record(self, values: Settings, loss: float) -> None:
@@ -63,14 +81,10 @@ class Log:
 
     def evaluate(self, values: Settings) -> float:
         """Their loss over all examples, which is recorded."""
-        problems = (Problem(part, self.problem.model, self.problem.excused) for part in self._parts)
-        loss = float(self._mean([on_host(evaluate(problem, values)) for problem in problems]))
+        loss, status = map(on_host, self.problem.objective.on_all(self.problem.model, values))
+        loss = float(self.problem.if_trusted(loss, np.bitwise_or.reduce(status, None)))
         self.record(values, loss)
         return loss
-
-    def _mean(self, losses: Sequence[np.ndarray]) -> np.ndarray:
-        counts = [len(part) for part in self._parts]
-        return np.asarray(np.average(losses, 0, np.divide(counts, sum(counts))), losses[0].dtype)
 
 
 def row(values: Settings, index: Any) -> Settings:
@@ -101,11 +115,13 @@ def train(
     runs = Runs(starts, stacked, jax.vmap(optimizer.init, axis_size=count)(stacked))
     keys, scale = jax.random.split(jax.random.key(seed), steps), jnp.asarray(abs(log.first) or 1.0)
     length = max(n for n in range(1, at_once + 1) if steps % n == 0)  # one shape, one compilation
+    objective, problem = log.problem.objective, log.problem
+    if batch_size is not None:  # the examples stay on the host, and only each step's go to the devices
+        problem = problem.with_examples(None)
     losses, judged = [float(log.first)], 0
     for done in track(range(0, steps, length), "Tuning", progress):
-        runs, tried, seen = descend(
-            log.problem, runs, offsets, optimizer, scale, keys[done : done + length], batch_size
-        )
+        batches = None if batch_size is None else _batches(objective, keys[done : done + length], batch_size)
+        runs, tried, seen = descend(problem, runs, offsets, optimizer, scale, batches, length)
         seen = on_host(seen)
         due = done + length - judged >= every or done + length == steps
         if due:
@@ -118,3 +134,12 @@ def train(
                     log.evaluate(row(tried, run))
             losses.append(log.loss)
     return losses
+
+
+def _batches(objective: Any, keys: PRNGKeyArray, size: int) -> PyTree:
+    """One of so many examples for each key, stacked."""
+    drawn = (
+        (np.asarray(jax.random.choice(key, len(objective), (size,), replace=False)), key) for key in keys
+    )
+    batches = [objective.batch(index, jax.random.fold_in(key, 1)) for index, key in drawn]
+    return jax.tree.map(lambda *rows: np.stack(rows), *batches)

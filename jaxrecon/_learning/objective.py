@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int, PRNGKeyArray
 
-from .._base.batching import each
 from .._base.method import Method
 from .._base.numerics import power, safe_divide
+from .._base.sharding import concrete_mesh, on_host, placed, without_types
+from .._base.tracing import pinned
 from .._signal.methods.hybrid import Hybrid
-from .._verbs.batches import distribute, on_host
+from .._verbs.batches import as_mesh, distribute
 from .._verbs.reconstruct import reconstruct
+from .parameters import Settings, assigned
 
 Loss = Callable[[Array, Array], Array]
 _PROBES = 32  # the fewest, over all signals, that gauge how much noise a method lets through
@@ -23,12 +25,20 @@ _PILOT_SHARE = 0.85  # of the band; what lies above gauges the noise
 
 
 class Signals(NamedTuple):
-    """One row per signal. Edges and weights that all signals share are None here."""
+    """One row per signal. Frequencies, edges and weights that all signals share are None here."""
 
     samples: Complex[ArrayLike, "b ... n"]
     targets: Inexact[ArrayLike, "b ... p"] | None
+    frequencies: Float[ArrayLike, "b n"] | None
     edges: Float[ArrayLike, "b e"] | None
     weights: Float[ArrayLike, "b n"] | None
+
+    @property
+    def own(self) -> dict[str, Any]:
+        """Those of the last three that are here, as arguments of `reconstruct`."""
+        rows = {name: getattr(self, name) for name in ("frequencies", "edges", "weights")}
+        shared_axes = [None] * (np.ndim(self.samples) - 2)
+        return {name: own[:, *shared_axes] for name, own in rows.items() if own is not None}
 
 
 def mean_squared_error(values: Inexact[Array, "b p"], targets: Inexact[Array, "b p"]) -> Float[Array, ""]:
@@ -52,54 +62,60 @@ def any_bits(status: Int[Array, "..."]) -> Int[Array, ""]:
     return bits @ (status.reshape(-1, 1) & bits[None] != 0).any(axis=0).astype(bits.dtype)
 
 
+def spread(function: Callable[[Any], Any], examples: Any, devices: tuple[Any, ...] | None) -> Any:
+    """`function(examples)` on any `devices`. The results' types show no sharding, to suit any loss."""
+    if devices is None:
+        return function(examples)
+    return without_types(lambda results: results, jax.P())(distribute(function, devices)(examples))
+
+
 class Objective(eqx.Module):
     """A method → its loss."""
 
-    signals: Signals
+    examples: Signals
     options: dict[str, Any]  # the arguments of `reconstruct` that the signals share
     loss: Loss
     devices: tuple[Any, ...] | None = eqx.field(static=True)
 
     def __len__(self) -> int:
-        return np.shape(self.signals.samples)[0]
+        return np.shape(self.examples.samples)[0]
 
     def __call__(self, method: Method) -> tuple[Float[Array, ""], Int[Array, ""]]:
         """The loss, and the status bits that any signal has."""
         values, _, status = self.predict(method)
-        return self.loss(values, jnp.asarray(self.signals.targets)), any_bits(status)
+        return self.loss(values, without_types(jnp.asarray, jax.P())(self.examples.targets)), any_bits(status)
 
-    @property
-    def width(self) -> int:
-        """Roughly how many numbers one evaluation takes."""
-        shape = np.shape(self.signals.samples)
-        return 16 * shape[-1] * (shape[0] + shape[-1])
+    def on_all(self, method: Method, values: Settings) -> tuple[ArrayLike, ArrayLike]:
+        """The same from outside `jit`, for the method with these settings."""
+        return _on_all(self, method, values)
 
-    def rows(self, index: Int[Array, " rows"], key: PRNGKeyArray) -> "Objective":
-        """The same for some of the signals. Nothing in them is random."""
-        return dataclasses.replace(self, signals=jax.tree.map(lambda a: jnp.asarray(a)[index], self.signals))
+    def batch(self, index: Int[np.ndarray, " rows"], key: PRNGKeyArray) -> Signals:
+        """Some of the signals. Nothing in them is random."""
+        return jax.tree.map(lambda array: np.asarray(array)[index], self.examples)
+
+    def on_devices(self) -> "Objective":
+        """With the signals sent once to where they are used, for steps that each take all of them."""
+        if self.devices is None:
+            return dataclasses.replace(self, examples=jax.device_put(self.examples))
+        mesh = concrete_mesh(None) or as_mesh(self.devices)
+        sharding = jax.NamedSharding(mesh, jax.P() if len(self) % mesh.size else jax.P(mesh.axis_names))
+        return dataclasses.replace(self, examples=placed(self.examples, sharding))
 
     def predict(self, method: Method) -> tuple[Array, Array, Array]:
         """The values, residuals and statuses."""
 
         def run(signals: Signals) -> tuple[Array, Array, Array]:
-            own = {
-                name: value for name in ("edges", "weights") if (value := getattr(signals, name)) is not None
-            }
-            result = reconstruct(samples=signals.samples, method=method, throw=False, **self.options | own)
+            result = reconstruct(
+                samples=signals.samples, method=method, throw=False, **self.options | signals.own
+            )
             return result.values, result.residual, result.status
 
-        def batch(signals: Signals) -> tuple[Array, Array, Array]:
-            if signals.edges is None and signals.weights is None:
-                return run(signals)
-            shape = np.shape(signals.samples)
-            return each(jax.checkpoint(run), signals, shape[:1], 8 * shape[-1] ** 2)
-
-        return (batch if self.devices is None else distribute(batch, self.devices))(self.signals)
+        return spread(run, self.examples, self.devices)
 
     def without_targets(self, noise: float | None, m: int, seed: int) -> "Objective":
         """With `risk` as the loss. The pilot is a hybrid that neither filters nor extrapolates."""
-        samples, rng = np.asarray(self.signals.samples), np.random.default_rng(seed)
-        weights = self.options["weights"] if self.signals.weights is None else self.signals.weights
+        samples, rng = np.asarray(self.examples.samples), np.random.default_rng(seed)
+        weights = self.options["weights"] if self.examples.weights is None else self.examples.weights
         weights = np.broadcast_to(weights, samples.shape)[:, None]
         shape = (len(samples), -(-_PROBES // len(samples)), samples.shape[1])
         spread = np.sqrt(safe_divide(0.5, jnp.asarray(weights)))
@@ -109,11 +125,17 @@ class Objective(eqx.Module):
 
         count = samples.shape[1] * (2 if self.options["real"] else 1)
         pilot = Hybrid(0.0, 0.0, 0.0, modes=int(_PILOT_SHARE * min(m, count // 2)))
-        probed = dataclasses.replace(self, signals=self.signals._replace(samples=rows))
+        probed = dataclasses.replace(self, examples=self.examples._replace(samples=rows))
         values, residual, _ = map(on_host, eqx.filter_jit(Objective.predict)(probed, pilot))
         left = residual**2 * (weights * abs(rows) ** 2).sum(axis=-1)
         level = np.sqrt(left[:, :1] / left[:, 1:].mean()) if noise is None else noise
         scale = np.ones_like(left)[..., None]
         scale[:, 1:, 0] = level
-        signals = self.signals._replace(samples=rows * scale, targets=values * scale)
-        return dataclasses.replace(self, signals=signals, loss=risk)
+        signals = self.examples._replace(samples=rows * scale, targets=values * scale)
+        return dataclasses.replace(self, examples=signals, loss=risk)
+
+
+@eqx.filter_jit
+@pinned
+def _on_all(objective: Objective, method: Method, values: Settings) -> tuple[Array, Array]:
+    return objective(assigned(method, values))

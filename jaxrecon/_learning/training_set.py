@@ -43,7 +43,7 @@ def training_set(
     )
     shared = given._replace(samples=given.samples[0])
     shared = shared if own_weights is None else shared._replace(weights=own_weights[0])
-    return gathered._replace(arguments=shared), jax.tree.map(jnp.asarray, examples)
+    return gathered._replace(arguments=shared), examples
 
 
 def _as_targets(given: Any, dimensions: int) -> np.ndarray:

@@ -20,13 +20,14 @@ from .._signal.problem.checks import check_values
 from .._signal.problem.extent import known_m
 from .._verbs.edges import find_edges
 from .descent import candidates
-from .loop import Log, Tuned, row, train
+from .loop import Log, Tuned, from_the_host, row, train
 from .objective import Loss, Objective, Signals, mean_squared_error
 from .parameters import continuous, first_offsets, select
 
 _STEPS_PER_CALL = 10  # which are too short to be worth a call each
 
 
+@from_the_host
 def tune(
     method: Method,
     frequencies: Numbers,
@@ -58,8 +59,6 @@ def tune(
     Args:
         targets: the true values at `x`, one row per signal. Without them, the mean squared error
             is estimated from the samples.
-        edges: shape (E,) for all signals, or (..., E) for each, padded with the domain's upper end.
-            By default found for each signal.
         free: which of "delta", "alpha", "kappa", "ridge" and "max_degree" may change. By default all
             that the method has. The last is a whole number, so it is searched for.
         loss: a function of (values, targets), both of shape (signals, P). By default the mean
@@ -68,9 +67,9 @@ def tune(
         optimizer: it works on the logarithms of the settings. By default Adam.
         steps: of each descent.
         starts: the number of descents. With 1, there is no screening.
-        batch_size: signals per step. By default all, or 16 if each has its own edges or weights.
+        batch_size: signals per step. By default all, or 16 if each has its own frequencies, edges or weights.
         seed: for the starts, the batches and the estimate of the error.
-        devices: spread the signals over these, as `distribute` does.
+        devices: spread the signals over these, as `distribute` does. By default over your mesh, if any.
         progress: show a progress bar. By default only in a terminal or a notebook.
     """
     if not (isinstance(method, Method) and method.tunable):
@@ -80,24 +79,23 @@ def tune(
     if noise is not None and not (targets is None and 0 <= noise < math.inf):
         raise InputError(f"`noise` is {noise}: it must be finite and not negative, and is for targets=None.")
     steps, starts = whole_number("steps", steps, 1), whole_number("starts", starts, 1)
-    arguments = gather(frequencies, samples=samples, x=x, domain=domain, weights=weights)
+    arguments = gather(frequencies, samples=samples, x=x, edges=edges, domain=domain, weights=weights)
     check_values(arguments, bool(real))
-    m = known_m(arguments)
-    if m is None:
-        raise InputError("`tune` needs the values of its arguments: call it outside jit and vmap.")
+    m = np.asarray(known_m(arguments))
     method = signal_method(method).smooth_form(m)
     searched = ("max_degree",) if settings(method).get("max_degree") is not None else ()
     free = select("free", free, continuous(method) + searched)
     if not free:
         raise InputError("`free` is empty: name at least one setting.")
 
-    objective = _objective(arguments, targets, edges, bool(real), loss, devices)
+    objective = _objective(arguments, targets, bool(real), loss, devices)
     if targets is None:
         objective = objective.without_targets(noise, int(m), seed)
-    if batch_size is None and not (objective.signals.edges is None and objective.signals.weights is None):
+    if batch_size is None and objective.examples.own:
         batch_size = 16
     if batch_size is not None and whole_number("batch_size", batch_size, 1) >= len(objective):
         batch_size = None
+    objective = objective.on_devices() if batch_size is None else objective
 
     pool = candidates(method, free, float(m), starts, seed)
     # Without targets the signals come with probes of pure noise, which no fit explains.
@@ -131,20 +129,16 @@ def _adam(steps: int) -> optax.GradientTransformationExtraArgs:
 def _objective(
     arguments: Arguments,
     targets: Numbers | None,
-    edges: Numbers | None,
     real: bool,
     loss: Loss | None,
     devices: Sequence[Any] | None,
 ) -> Objective:
     """Check the training data, and give it one row per signal."""
-    k, domain, weights, samples, x, _ = arguments
+    k, domain, weights, samples, x, edges = arguments
     batch, options = np.shape(samples)[:-1], {"domain": domain, "real": real, "weights": weights}
     if edges is None:
         found = find_edges(k, samples, **options)
         edges = np.asarray(found.locations)[..., : int(found.count.max())]
-    edges = np.atleast_1d(as_array("edges", edges))
-    if edges.shape[:-1] not in ((), batch):
-        raise InputError(f"`edges` has shape {edges.shape}: give one row for all signals, or one for each.")
     if targets is not None:
         targets = as_array("targets", targets, complex_ok=True)
         if targets.shape != (shape := (*batch, arguments.points)):
@@ -155,11 +149,16 @@ def _objective(
             )
 
     def rows(array: Any) -> Any:
-        return np.reshape(array, (math.prod(batch), np.shape(array)[-1]))
+        last = np.shape(array)[-1]
+        return np.broadcast_to(array, (*batch, last)).reshape(math.prod(batch), last)
 
-    own = [rows(a) if np.ndim(a) > 1 else None for a in (edges, weights)]
-    signals = Signals(rows(samples), None if targets is None else rows(targets), *own)
     options |= {"frequencies": k, "x": x, "edges": edges}
+    own = {name: np.ndim(options[name]) > 1 for name in ("frequencies", "edges", "weights")}
+    signals = Signals(
+        rows(samples),
+        None if targets is None else rows(targets),
+        *(rows(options.pop(name)) if is_own else None for name, is_own in own.items()),
+    )
     return Objective(
         signals, options, loss or mean_squared_error, None if devices is None else tuple(devices)
     )

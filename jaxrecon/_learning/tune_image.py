@@ -13,14 +13,12 @@ import optax
 from .._base.arrays import Numbers, whole_number
 from .._base.errors import InputError
 from .._base.method import Method
-from .._base.settings import holds_network
 from .._base.status import report
-from .._base.tracing import traced
 from .._image.arguments import as_points, image_culprits
 from .._image.diagnosis import MESSAGES
 from .._image.method import image_method
 from .image_objective import ImageObjective, Model, Simulation
-from .loop import Log, Tuned, train
+from .loop import Log, Tuned, from_the_host, train
 from .objective import Loss, mean_squared_error
 from .parameters import FREQUENCIES, NETWORK, assigned, first_offsets, select, trainable, values_of
 from .training_set import training_set
@@ -31,6 +29,7 @@ _WARM_UP, _LAST_RATE = 0.05, 0.02  # of the steps; of the highest rate
 _EPOCHS_APART = 2  # between trials on all images, which then take about a seventh of the time
 
 
+@from_the_host
 def tune_image(
     method: Method,
     frequencies: Numbers,
@@ -72,12 +71,10 @@ def tune_image(
         steps: of the optimiser.
         batch_size: images per step. By default 4 for each device.
         seed: for the batches, the simulation and what is held out.
-        devices: spread each batch over these, as `distribute` does.
+        devices: spread each batch over these, as `distribute` does. By default over your mesh, if any.
         progress: show a progress bar. By default only in a terminal or a notebook.
     """
     method, steps = image_method(method).as_stored(), whole_number("steps", steps, 1)
-    if traced((method, frequencies, samples, targets, fov, weights, sensitivities)):
-        raise InputError("`tune_image` needs the values of its arguments: call it outside jit and vmap.")
     if targets is None and (loss is not None or callable(samples)):
         raise InputError(
             f"{'A function for `samples`' if loss is None else '`loss`'} needs `targets`: give them."
@@ -93,6 +90,9 @@ def tune_image(
     shared, grid, on_lattice, _ = gathered
     sides = np.asarray(shared.fov)
     limits = sides * np.asarray(band, sides.dtype) if moves else None
+    usual = _BATCH * (1 if devices is None else len(devices))
+    batch_size = usual if batch_size is None else whole_number("batch_size", batch_size, 1)
+    batch_size = min(batch_size, np.size(examples.number))
     objective = ImageObjective(
         examples,
         shared._replace(shift=None) if moves else shared,
@@ -102,15 +102,13 @@ def tune_image(
         grid,
         on_lattice and not moves,
         bool(real),
+        batch_size,
+        targets is not None,
         None if devices is None else tuple(devices),
     )
     start = getattr(method, "start", None)
     if start is not None and "start" not in free and targets is not None and not callable(samples):
         objective = objective.with_starts(start)
-    usual = _BATCH * (1 if devices is None else len(devices))
-    batch_size = min(
-        usual if batch_size is None else whole_number("batch_size", batch_size, 1), len(objective)
-    )
 
     def tell(status: np.ndarray) -> None:
         whole = shared if examples.samples is None else shared._replace(samples=examples.samples)
@@ -118,13 +116,7 @@ def tune_image(
 
     model = Model(method, np.asarray(shared.frequencies) * sides)
     offsets = {"method": first_offsets(method, free)} | first_offsets(model, [FREQUENCIES] * moves)
-    log = Log(
-        objective,
-        model,
-        values_of(model, offsets),
-        tell,
-        objective.parts() if holds_network(method) else None,
-    )
+    log = Log(objective, model, values_of(model, offsets), tell)
     losses = train(
         log,
         jax.tree.map(lambda value: np.asarray(value)[None], log.best),

@@ -32,7 +32,7 @@ from .._image.tiling import Corner, Tiling, Volumes
 from .._methods.auto import Auto
 from .._methods.frame import Frame
 from .dft import choice, scan_of, scanner_of
-from .image import WORKING_IMAGES, for_tracing
+from .image import for_tracing
 
 MOST_CELLS = 3 << 20  # times the channels, to work on at once. They take about 6 GB
 _FOR_THE_PRIOR = 2  # further channels, which its memory amounts to
@@ -117,13 +117,14 @@ class Blocks:
             return totals
         method = method if getattr(method, "denoise", None) is None else replace(method, denoise=1)
 
-        def of_block(corner: Corner) -> tuple[Array, Array, Array | None]:
+        def call(corner: Corner) -> tuple[Any, ...]:
             block = self._tiling.cut(volume, corner)
             own = for_tracing(_carried(method, whole, _sizes(block)), real)
-            return _smooth(self._scanner, block, own, real.type(whole[0] or 1), with_edges)
+            return self._scanner, block, own, real.type(whole[0] or 1), with_edges
 
-        corners, width = self._tiling.corners, WORKING_IMAGES * smooth.size // len(self._tiling.corners)
-        parts = side_by_side(of_block, corners, width, jax.local_devices())
+        corners = self._tiling.corners
+        need = _smooth.memory(*call(corners[0]))
+        parts = side_by_side(lambda corner: _smooth(*call(corner)), corners, need, jax.local_devices())
         for corner, arrays in zip(track(corners, "Blocks", None), parts, strict=True):
             for total, block in zip(totals, arrays, strict=True):
                 if total is not None:

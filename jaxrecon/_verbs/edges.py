@@ -1,19 +1,21 @@
 """`find_edges`: where a signal or its slope jumps."""
 
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import Numbers, whole_number
-from .._base.batching import each
 from .._base.compiling import quick_jit
-from .._base.cores import can_share
 from .._base.errors import InputError
+from .._base.sharding import on_their_device
 from .._base.status import Status, flag, report
 from .._base.tracing import pinned
 from .._signal.automatic.search.found import DEFAULT_EDGES, MAX_EDGES, Edges, Found
 from .._signal.automatic.search.shapes import SearchSize
-from .._signal.problem.arguments import Arguments, culprits, gather
+from .._signal.problem.arguments import BATCH_AXES, Arguments, culprits, each_signal, gather
 from .._signal.problem.extent import Extent
 from .._signal.problem.padding import padded, worth_padding
 from .._signal.problem.sampling import Sampling
@@ -22,6 +24,7 @@ from .running import run
 _ROUGHEST = 0.05  # how far off a guess may be, as a fraction of the domain, if that is over 4 cells
 
 
+@on_their_device
 def find_edges(
     frequencies: Numbers,
     samples: Numbers,
@@ -42,7 +45,8 @@ def find_edges(
 
     Args:
         max_edges: the length of `locations`. Finding more sets `Status.TOO_MANY_EDGES`.
-        guess: rough edges. The result is then these alone, each moved to the edge nearest to it.
+        guess: rough edges, for all signals or for each. The result is then these alone, each moved to the
+            edge nearest to it.
         joint: the signals along the second-last axis of `samples` share their edges, as the coils
             of one scan do. `jumps` keeps that axis and the other results lose it.
 
@@ -55,9 +59,11 @@ def find_edges(
     arguments = gather(
         frequencies, samples=samples, edges=guess, domain=domain, weights=weights, edges_name="guess"
     )
-    if joint and (not arguments.batch or np.ndim(arguments.weights) > 1):
+    shared = all(np.ndim(a) < 2 for a in jax.tree.leaves(arguments._replace(samples=None)))
+    if joint and not (arguments.batch and shared):
         raise InputError(
-            "With `joint`, give `samples` of shape (..., signals, N), and `weights` of shape (N,)."
+            "With `joint`, give `samples` of shape (..., signals, N), and one row of `frequencies`, "
+            "`weights` and `guess` for all."
         )
     max_edges = max(whole_number("max_edges", max_edges, 1, MAX_EDGES), arguments.pieces or 0)
     batch = arguments.batch[:-1] if joint else arguments.batch
@@ -65,39 +71,33 @@ def find_edges(
     arguments = padded(given) if small else given
     size = SearchSize.of(Extent.of(arguments, max_edges + 1, bool(real), None))
     options = size, max_edges, bool(joint), bool(real)
-    apart = batch if can_share(arguments) else ()
-    found = run(
-        _find, arguments, options, apart=apart, width=_width(arguments, max_edges), small=small, adaptive=True
-    )
+    found = run(_find, arguments, options, apart=batch, small=small, adaptive=True)
     if throw:
         report(found.status, culprits(given, found.status, edges_name="guess"))
     return found
 
 
-@quick_jit("max_edges", "joint", "real")
+def _batch_axes(
+    arguments: Arguments, size: SearchSize, max_edges: int, joint: bool, real: bool
+) -> tuple[Any]:
+    return (BATCH_AXES._replace(samples=np.s_[:-2]) if joint else BATCH_AXES,)
+
+
+@quick_jit("max_edges", "joint", "real", batch_axes=_batch_axes)
 @pinned
 def _find(arguments: Arguments, size: SearchSize, max_edges: int, joint: bool, real: bool) -> Edges:
-    samples, domain = jnp.asarray(arguments.samples), jnp.asarray(arguments.domain)
-    samples = samples if joint else samples[..., None, :]
-    batch = samples.shape[:-2]
-
-    def one(item: tuple[Array, Array]) -> Edges:
-        sampling = Sampling(arguments.frequencies, item[1], domain, real)
-        unit, status = sampling.check(item[0])
+    def one(entry: Any) -> Edges:
+        frequencies, domain, weights, samples, _, guess = entry
+        sampling = Sampling(frequencies, weights, domain, real)
+        unit, status = sampling.check(samples if joint else samples[None])
         found = Found(sampling, unit, domain[:0], size, max_edges).edges(domain)
-        if arguments.edges is not None:
-            found = _match(found, jnp.asarray(arguments.edges), domain, sampling)
+        if guess is not None:
+            found = _match(found, guess, domain, sampling)
         jumps = found.jumps.real if real else found.jumps
         status = found.status | sampling.status | status.max()
         return Edges(found.locations, found.count, jumps if joint else jumps[0], status)
 
-    weights = jnp.broadcast_to(arguments.weights, (*batch, samples.shape[-1]))
-    return each(one, (samples, weights), batch, _width(arguments, max_edges))
-
-
-def _width(arguments: Arguments, max_edges: int) -> int:
-    """About how many numbers one search takes."""
-    return 20 * max_edges * np.size(arguments.frequencies)
+    return each_signal(one, arguments, arguments.batch[:-1] if joint else arguments.batch)
 
 
 def _match(found: Edges, guess: Float[Array, " e"], domain: Float[Array, " 2"], sampling: Sampling) -> Edges:

@@ -17,9 +17,10 @@ from .._base.compiling import QuickJit, quick_jit
 from .._base.cores import can_share
 from .._base.method import Method
 from .._base.settings import Packed, holds_network, with_traced_counts
+from .._base.sharding import on_their_device
 from .._base.status import report
 from .._base.tracing import pinned
-from .._image.arguments import Gathered, ImageArguments, gather_image, image_culprits
+from .._image.arguments import BATCH_AXES, Gathered, ImageArguments, gather_image, image_culprits
 from .._image.border import fitted_to_object
 from .._image.diagnosis import MESSAGES, pattern_doubts
 from .._image.grid import Grid
@@ -35,11 +36,11 @@ from .._image.scanner import Scanner
 from .._methods.auto import Auto
 
 _T = TypeVar("_T")
-WORKING_IMAGES = 64  # about how many the solver holds at once, in real numbers
 _INTERPRETED = 1 << 18  # pixels in all channels, beyond which NumPy takes longer than compiling does
 _OFF_LATTICE = 2  # the cost of a pixel there
 
 
+@on_their_device
 def reconstruct_image(
     frequencies: Numbers,
     samples: Numbers,
@@ -108,18 +109,17 @@ def image_of(gathered: Gathered, method: ImageMethod, real: bool, known: Known =
     pixels = math.prod(np.shape(arguments.samples)[:-1]) * math.prod(grid.size)
     work = math.inf if holds_network(method) else pixels * (1 if on_lattice else _OFF_LATTICE)
     image = soonest(_run, work, *call)(*call)
+    image = dataclasses.replace(image, x=jax.device_put(grid.axes(arguments.fov)))
     return image if image.noise is not None else dataclasses.replace(image, method=method)
 
 
 def for_tracing(method: ImageMethod, dtype: Any) -> ImageMethod:
-    """In this precision, and with settings whose values cause no compilation."""
+    """With settings in this precision, whose values cause no compilation. A network keeps its own types."""
 
     def cast(leaf: Any) -> Any:
-        if not eqx.is_inexact_array(leaf):
-            return leaf
-        return leaf.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype)
+        return leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf
 
-    return with_traced_counts(jax.tree.map(cast, method))
+    return with_traced_counts(jax.tree.map(cast, method, is_leaf=callable))
 
 
 def soonest(program: QuickJit[_T], pixels: float, *like: Any) -> Callable[..., _T]:
@@ -127,7 +127,8 @@ def soonest(program: QuickJit[_T], pixels: float, *like: Any) -> Callable[..., _
     return program.soonest(1.0 if pixels <= _INTERPRETED else math.inf, *like) if can_share(like) else program
 
 
-@quick_jit("on_lattice", "channel_axis", "real", hasty=False)  # haste saves nothing here, and runs slower
+# Haste saves nothing here, and runs slower.
+@quick_jit("on_lattice", "channel_axis", "real", hasty=False, batch_axes=lambda *_: (BATCH_AXES,))
 @pinned
 def _run(
     arguments: ImageArguments,
@@ -154,6 +155,5 @@ def _run(
         picture = method.picture(scan) if known.edges is None else sharp_picture(scan, method, known.edges)
         return finished(scan, picture, doubts | mismatch | method.validity(), channel_axis)
 
-    width = WORKING_IMAGES * samples.shape[-2] * math.prod(grid.size)
-    image = each(one, (samples, None if shared else weights), arguments.batch, width, holds_network(method))
-    return dataclasses.replace(image, x=grid.axes(fov))
+    # Inside a loop, XLA takes a CPU twelve times as long for a network's convolutions.
+    return each(one, (samples, None if shared else weights), arguments.batch, holds_network(method))

@@ -64,15 +64,16 @@ def find_outlines(
     >>> round(float(find_outlines(k, disc.samples(k)).areas[0] / np.pi), 6)
     0.0625
     """
-    if traced((frequencies, samples, fov, weights, sensitivities, guess)) or not at_top_level():
+    if traced(given := (frequencies, samples, fov, weights, sensitivities, guess)) or not at_top_level():
         raise InputError("`find_outlines` does not run under `jit`, `vmap` or `grad`: call it beforehand.")
     if np.ndim(samples) > 2:
         raise InputError(f"`samples` has shape {np.shape(samples)}: give one image's, (N,) or (channels, N).")
-    with jax.enable_x64(True):
+    frequencies, samples, fov, weights, sensitivities, guess = jax.device_get(given)
+    with jax.enable_x64(True), jax.set_mesh(None):
         gathered = gather_image(frequencies, samples, None, fov, weights, sensitivities, None)
         check_scan("`find_outlines`", gathered)
-        given, grid, on_lattice, _ = gathered
-        arguments: Any = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), given)
+        checked, grid, on_lattice, _ = gathered
+        arguments: Any = jax.tree.map(lambda a: np.asarray(a, np.result_type(a.dtype, float)), checked)
         scan, status = _scan.interpreted(arguments, grid, on_lattice, bool(real))
         status, curves = int(status), []
         if not status & Status.ERROR:

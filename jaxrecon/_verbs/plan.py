@@ -1,6 +1,5 @@
 """`plan`: do all the work that does not depend on the samples once, and keep it."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +10,12 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact, Int
 
 from .._base.arrays import Numbers, as_array, as_samples
 from .._base.batching import in_blocks
+from .._base.compiling import quick_jit
 from .._base.errors import InputError
 from .._base.method import Method
 from .._base.numerics import power, safe_divide
 from .._base.settings import with_traced_counts
+from .._base.sharding import SHARED, on_their_device
 from .._base.status import Status, report
 from .._base.tracing import concrete, pinned, traced
 from .._signal.methods.base import FixedMethod, fitting_method
@@ -26,6 +27,7 @@ from .._signal.problem.layout import Layout
 from .._signal.problem.sampling import Sampling
 
 _PROBES = 128
+_for_a_batch = quick_jit(hasty=False, batch_axes=lambda *_: (SHARED, np.s_[:-1]))
 
 
 class Plan(eqx.Module):
@@ -73,9 +75,10 @@ class Plan(eqx.Module):
         """
         if (known := concrete(noise)) is not None and (known < 0).any():
             raise InputError(f"`noise` is {known}: give an rms, which is not negative.")
-        return noise * _amplification(self)
+        return _amplification(self) * noise
 
 
+@on_their_device
 def plan(
     frequencies: Numbers,
     x: Numbers,
@@ -110,11 +113,11 @@ def plan(
     sorted_edges, status, linear_map = _build(arguments, with_traced_counts(method), sizes, bool(real))
     report(status, culprits(arguments, status))
     linear_map = linear_map if traced(linear_map) else linear_map.compressed()
-    shape, kept = (arguments.points, np.size(arguments.frequencies)), jax.device_put(arguments.weights)
+    shape, kept = (arguments.points, arguments.size), jax.device_put(arguments.weights)
     return Plan(sorted_edges, jax.device_put(method), status, linear_map, kept, bool(real), shape)
 
 
-@functools.partial(jax.jit, static_argnames="real")
+@quick_jit("real", hasty=False)
 @pinned
 def _build(
     arguments: Arguments, method: FixedMethod, sizes: Any, real: bool
@@ -133,22 +136,22 @@ def _complex_type(plan: Plan) -> np.dtype:
     return np.result_type(plan._weights.dtype, np.complex64)
 
 
-@jax.jit
+@_for_a_batch
 @pinned
 def _apply(plan: Plan, samples: ArrayLike) -> Array:
     return plan._operator(jnp.asarray(samples, _complex_type(plan)))
 
 
-@jax.jit
+@_for_a_batch
 @pinned
 def _adjoint(plan: Plan, values: ArrayLike) -> Array:
     values = jnp.asarray(values, _complex_type(plan))
     samples = jnp.zeros((*values.shape[:-1], plan.shape[1]), values.dtype)
-    _, transpose = jax.vjp(functools.partial(_apply, plan), samples)
+    _, transpose = jax.vjp(plan._operator, samples)
     return transpose(values.real if plan._real else values.conj())[0].conj()
 
 
-@jax.jit
+@quick_jit(hasty=False)
 @pinned
 def _amplification(plan: Plan) -> Array:
     spread, (_, count) = jnp.sqrt(safe_divide(1.0, plan._weights)), plan.shape
@@ -159,7 +162,7 @@ def _amplification(plan: Plan) -> Array:
             noise = (jnp.arange(count) == index // 2) * jnp.where(index % 2, 1j, 1) / 2**0.5
         else:
             noise = jax.random.normal(jax.random.key(index), (count,), _complex_type(plan)) / _PROBES**0.5
-        return power(_apply(plan, noise * spread))
+        return power(plan._operator((noise * spread).astype(_complex_type(plan))))
 
     if dense:
         return jnp.sqrt(in_blocks(jax.vmap(response), jnp.arange(2 * count), 512).sum(axis=0))

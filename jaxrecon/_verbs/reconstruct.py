@@ -1,35 +1,32 @@
 """`reconstruct`: from samples to values in one call."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._base.arrays import Numbers
-from .._base.batching import each
 from .._base.compiling import quick_jit
-from .._base.cores import can_share
 from .._base.method import Method
 from .._base.settings import with_traced_counts
+from .._base.sharding import cut, mesh_of, on_host, on_their_device
 from .._base.status import Status, report
 from .._base.tracing import pinned, traced
 from .._methods.auto import Auto
 from .._signal.automatic.auto import AfterSearch
 from .._signal.methods.base import FixedMethod, Result, Signal, SignalMethod, fitting_method
-from .._signal.problem.arguments import Arguments, culprits, gather, set_aside
+from .._signal.problem.arguments import BATCH_AXES, Arguments, culprits, each_signal, gather, set_aside
 from .._signal.problem.extent import Extent
+from .._signal.problem.layout import in_order
 from .._signal.problem.padding import padded, worth_padding
 from .._signal.problem.sampling import Sampling
 from .running import run
 
-_COLUMNS, _DENSE_MODES = 256, 4096  # the usual most, of polynomials and of modes in a matrix
 
-
+@on_their_device
 def reconstruct(
     frequencies: Numbers,
     samples: Numbers,
@@ -47,15 +44,19 @@ def reconstruct(
 
     It works in the highest precision among frequencies, samples and x that JAX allows.
 
+    `frequencies`, `edges` and `weights` are one row for all signals, or have the batch's axes in front, so
+    that each signal has its own. Along an axis of size 1 there, signals share their row.
+
     Args:
         frequencies: shape (N,), in cycles per unit of x, in any order.
         samples: shape (..., N).
         x: shape (P,). At an edge the value is the right-hand limit; outside the domain it is 0.
-        edges: the interior jumps and kinks; `()` for none. By default found for each signal.
+        edges: the interior jumps and kinks; `()` for none. Pad rows with the domain's upper end. By default
+            found for each signal.
         method: by default `Auto()`.
         domain: the interval on which f lives.
         real: f is real. The values then are too, and half of the spectrum is enough.
-        weights: inverse variances, shaped like `frequencies` or `samples`. 0 drops a sample.
+        weights: inverse variances, one for each frequency. 0 drops a sample.
         matrix_free: use NUFFTs and conjugate gradients, not matrices. By default, chosen by size.
         throw: raise on an error in `status`, and warn on its other bits. Under `jit` and `vmap`
             values cannot be seen, so there `status` is all that there is.
@@ -79,15 +80,9 @@ def reconstruct(
     arguments = padded(given) if padding else given
     extent = Extent.of(arguments, arguments.pieces or method.most_pieces(), bool(real), matrix_free)
     options = with_traced_counts(method), method.sizes(extent), bool(real)
-    apart = arguments.batch if arguments.edges is None and can_share((arguments, method)) else ()
+    apart = arguments.batch if arguments.edges is None else ()
     result = run(
-        _run,
-        arguments,
-        options,
-        apart=apart,
-        width=_width(arguments),
-        small=padding,
-        adaptive=not isinstance(method, FixedMethod),
+        _run, arguments, options, apart=apart, small=padding, adaptive=not isinstance(method, FixedMethod)
     )
     result = _without_padding(result, given) if padding else result
     if throw:
@@ -96,46 +91,49 @@ def reconstruct(
     return _as_shown(result, method, given)
 
 
-@quick_jit("real")
+@quick_jit("real", batch_axes=lambda *_: (BATCH_AXES,))
 @pinned
 def _run(arguments: Arguments, method: SignalMethod, sizes: Any, real: bool) -> Result:
-    frequencies, domain, weights, samples, x, edges = jax.tree.map(jnp.asarray, arguments)
-    known = edges is not None
+    """Edges that were given are None in the result, since they may have no batch in front."""
+    known, fixed = arguments.edges is not None, isinstance(method, FixedMethod)
 
-    def solve(item: tuple[Array, Array]) -> Result:
-        sampling = Sampling(frequencies, item[1], domain, real)
-        unit, status = sampling.check(item[0])
+    def solve(entry: Any) -> Result:
+        frequencies, domain, weights, samples, x, edges = entry
+        sampling = Sampling(frequencies, weights, domain, real)
+        unit, status = sampling.check(samples)
         result = method.solve(Signal(sampling, unit, domain, x, edges if known else x[:0], known), sizes)
         status |= sampling.status | result.status
         values = jnp.where((status & Status.ERROR.value)[..., None] != 0, jnp.nan, result.values)
-        return dataclasses.replace(result, values=values, status=status)
+        return dataclasses.replace(
+            result, values=values, status=status, edges=None if known else result.edges
+        )
 
-    if weights.ndim == 1 and isinstance(method, FixedMethod):
-        return solve((samples, weights))  # one operator serves the whole batch
-    items = samples, jnp.broadcast_to(weights, samples.shape)
-    result = each(solve, items, arguments.batch, _width(arguments))
-    return dataclasses.replace(result, edges=result.edges[(0,) * len(arguments.batch)]) if known else result
-
-
-def _width(arguments: Arguments) -> int:
-    """About how many numbers the work on one signal takes."""
-    count = np.size(arguments.frequencies)
-    return count * (_COLUMNS + min(count, _DENSE_MODES))
+    # One operator of a fixed method serves all signals that differ in their samples alone.
+    return each_signal(solve, arguments, arguments.distinct if fixed else arguments.batch)
 
 
 def _without_padding(result: Result, given: Arguments) -> Result:
-    """Slicing in NumPy needs no compilation for each size."""
-    whole, count = jax.device_get(result), np.size(given.frequencies)
-    method = eqx.tree_at(lambda chosen: chosen.trust, whole.method, whole.method.trust[..., :count])
-    values, weights = whole.values[..., : given.points], whole.weights[..., :count]
-    return jax.device_put(dataclasses.replace(whole, values=values, weights=weights, method=method))
+    trust = cast(Any, result.method).trust
+    method = eqx.tree_at(lambda chosen: chosen.trust, result.method, cut(trust, np.s_[..., : given.size]))
+    values, weights = (
+        cut(result.values, np.s_[..., : given.points]),
+        cut(result.weights, np.s_[..., : given.size]),
+    )
+    return dataclasses.replace(result, values=values, weights=weights, method=method)
+
+
+# Of its own accord, JAX cannot differentiate a sort along explicit axes.
+_in_order = quick_jit(hasty=False, batch_axes=lambda *_: (BATCH_AXES.edges,))(in_order)
 
 
 def _as_shown(result: Result, method: SignalMethod, arguments: Arguments) -> Result:
     """Cut found edges, and settings per piece, down to what the signal with most edges needs."""
+    if arguments.edges is not None:
+        given = arguments.edges, arguments.domain
+        edges = jax.device_put(in_order(*given)) if mesh_of(given) is None else _in_order(*given)
+        result = dataclasses.replace(result, edges=edges)
     if arguments.edges is not None or traced((result.edges, arguments.domain)):
         return dataclasses.replace(result, method=method.shown(result.method, None))
-    edges = np.asarray(result.edges)
-    count = int((edges < np.asarray(arguments.domain)[1]).sum(axis=-1).max())
-    edges = jax.device_put(edges[..., :count])
+    count = int((on_host(result.edges) < on_host(arguments.domain)[1]).sum(axis=-1).max())
+    edges = cut(result.edges, np.s_[..., :count])
     return dataclasses.replace(result, edges=edges, method=method.shown(result.method, count + 1))

@@ -1,7 +1,5 @@
 """`find_sensitivities`: the coils' maps from the scan itself."""
 
-import functools
-import math
 from collections.abc import Sequence
 
 import jax
@@ -11,10 +9,11 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 
 from .._base.arrays import Numbers
 from .._base.batching import each
+from .._base.compiling import quick_jit
 from .._base.errors import InputError
 from .._base.status import Status, report
 from .._base.tracing import concrete, pinned
-from .._image.arguments import ImageArguments, as_points, as_shape, gather_image, image_culprits
+from .._image.arguments import BATCH_AXES, ImageArguments, as_points, as_shape, gather_image, image_culprits
 from .._image.compression import strongest_mixes
 from .._image.diagnosis import MESSAGES
 from .._image.espirit import PATCH, espirit, whole_patches
@@ -85,7 +84,7 @@ def find_sensitivities(
     return maps
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "on_lattice"))
+@quick_jit("shape", "on_lattice", hasty=False, batch_axes=lambda *_: (BATCH_AXES,))
 @pinned
 def _run(
     arguments: ImageArguments, fitted: Grid, shape: Sizes, on_lattice: bool
@@ -109,8 +108,7 @@ def _run(
         enough &= patches.sum() >= _LEAST_PATCHES ** len(shape)
         return jnp.where(enough & (status == 0), maps, jnp.nan), status, lines, enough
 
-    width = samples.shape[-2] ** 2 * max(math.prod(shape), _CENTRE ** len(shape) * PATCH ** len(shape))
-    return each(one, (samples, jnp.broadcast_to(weights, samples.shape)), arguments.batch, width)
+    return each(one, (samples, jnp.broadcast_to(weights, samples.shape)), arguments.batch)
 
 
 def _central_scan(

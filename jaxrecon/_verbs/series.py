@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Inexact, Int
 
-from .._base.batching import each, items_at_once
+from .._base.batching import each
 from .._base.compiling import quick_jit
 from .._base.cores import side_by_side, usable_cores
+from .._base.memory import items_at_once
 from .._base.status import Status, flag
 from .._base.tracing import at_top_level, on_cpu, pinned, traced
 from .._image.grid import Sizes
@@ -33,7 +34,7 @@ from .._image.scanner import Scanner
 from .._methods.frame import Frame
 from .blocks import Blocks, is_large
 from .dft import choice, scan_of, scanner_of
-from .image import WORKING_IMAGES, for_tracing, soonest
+from .image import for_tracing, soonest
 
 _AT_ONCE = 1 << 19  # working pixels for each call on a CPU, which would else spend a third of it on paging
 _CALLS = 4  # for each core, under which it is better to keep them all busy with single slices
@@ -64,7 +65,7 @@ class Series:
         pixels: Any = regular if traced(regular) else np.asarray(regular)
         self._choice = choice(self._scanner, pixels[None], method)
 
-    def __call__(self, slices: Inexact[ArrayLike, "count *size"]) -> Image:
+    def __call__(self, slices: Inexact[ArrayLike, "*batch_and_size"]) -> Image:
         """All at once, under any transformation. The image has no `x` and no `edges`."""
         return self._labelled(_unrung(*self._arguments(slices, False)))
 
@@ -76,15 +77,20 @@ class Series:
             yield from (self._through(self._blocks, read(number), with_edges) for number in range(count))
             return
         pixels = math.prod(self._scanner.pattern.grid.size)
-        size = _chunk_size(count, pixels)
+        first = read(0)
+        if on_cpu():
+            size = _chunk_size(count, pixels)
+        else:
+            size = items_at_once(_unrung.memory(*self._arguments(first[None], with_edges)))
+            size = min(size, math.ceil(count / jax.local_device_count()))
         chunks = (
             np.stack([read(min(number, count - 1)) for number in range(start, start + size)])
             for start in range(0, count, size)
         )
-        like = self._arguments(np.stack([read(0)] * size), with_edges)
+        like = self._arguments(np.stack([first] * size), with_edges)
         program = soonest(_unrung, _LIGHTER * count * pixels, *like)
-        width, devices = WORKING_IMAGES * pixels * (1 if on_cpu() else size), jax.local_devices()
-        results = side_by_side(lambda chunk: program(chunk, *like[1:]), chunks, width, devices)
+        need = _unrung.memory(*like)
+        results = side_by_side(lambda chunk: program(chunk, *like[1:]), chunks, need, jax.local_devices())
         for start, images in zip(range(0, count, size), results, strict=True):
             for row in range(min(size, count - start)):
                 yield self._labelled(jax.tree.map(lambda array, row=row: array[row], images))
@@ -107,8 +113,7 @@ class Series:
 
 
 def _chunk_size(count: int, pixels: int) -> int:
-    if not on_cpu():
-        return min(items_at_once(WORKING_IMAGES * pixels), math.ceil(count / jax.local_device_count()))
+    """On a CPU."""
     size = max(_AT_ONCE // pixels, 1)
     return size if count >= _CALLS * usable_cores() * size else 1
 
@@ -129,10 +134,14 @@ def _inspected(pixels: Pixels) -> tuple[Pixels, Bool[Array, "*shape"], Int[Array
     return regular, hot, wrapped, flag(Status.INTERPOLATED, is_interpolated(regular))
 
 
-@quick_jit("with_edges", hasty=False)
+def _batch_axes(slices: Any, scanner: Scanner, *_: Any) -> tuple[slice]:
+    return (np.s_[: -len(scanner.pattern.grid.size)],)
+
+
+@quick_jit("with_edges", hasty=False, batch_axes=_batch_axes)
 @pinned
 def _unrung(
-    slices: Inexact[Array, "count *size"],
+    slices: Inexact[Array, "*batch_and_size"],
     scanner: Scanner,
     method: ImageMethod,
     doubts: Int[Array, ""],
@@ -151,7 +160,7 @@ def _unrung(
         edges = image.edges if with_edges else None
         return dataclasses.replace(image, values=values, magnitude=abs(values), edges=edges)
 
-    return each(one, slices, slices.shape[:1], WORKING_IMAGES * math.prod(scanner.pattern.grid.size))
+    return each(one, slices, slices.shape[: -len(scanner.pattern.grid.size)])
 
 
 @jax.jit

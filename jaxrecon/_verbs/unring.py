@@ -9,11 +9,15 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._base.arrays import Numbers, as_array
+from .._base.compiling import quick_jit
+from .._base.cores import within_reach
 from .._base.errors import InputError
+from .._base.sharding import on_their_device, placed
 from .._base.status import Status, report
 from .._base.tracing import at_top_level, traced
 from .._image import diagnosis
 from .._methods.auto import Auto
+from .blocks import is_large
 from .series import Series
 
 MESSAGES = diagnosis.MESSAGES | {
@@ -31,6 +35,7 @@ MESSAGES = diagnosis.MESSAGES | {
 """What the status bits mean for an image that is given as pixels."""
 
 
+@on_their_device
 def unring(
     pixels: Numbers, axes: Sequence[int] = (0, 1), *, denoise: Numbers = 0.0, throw: bool = True
 ) -> Inexact[Array, "..."]:
@@ -56,20 +61,48 @@ def unring(
     count, last = len(plane), tuple(range(-len(plane), 0))
     exact = not jnp.issubdtype(array.dtype, jnp.inexact)
     dtype = jax.dtypes.canonicalize_dtype(np.float32 if exact else jnp.promote_types(array.dtype, np.float32))
-    xp: Any = jnp if traced((array, method)) or not at_top_level() else np
+    # The host hands out the slices, unless the caller has. Blocks of a large volume always go through it.
+    large = (
+        is_large([array.shape[axis] for axis in plane], 1) and not traced((array, method)) and at_top_level()
+    )
+    xp: Any = np if large or within_reach((array, method)) else jnp
     slices = xp.moveaxis(xp.asarray(array).astype(dtype), plane, last)
-    stack = slices.reshape(-1, *slices.shape[-count:])
-    series = Series(stack[xp.where(xp.isfinite(stack), abs(stack), 0).sum(axis=last).argmax()], method)
-    if xp is np:
-        parts = (
-            (image.values, image.status) for image in series.one_by_one(stack.__getitem__, len(stack), False)
-        )
-        values, status = map(np.stack, zip(*parts, strict=True))
-    else:
-        values, status = (image := series(stack)).values, image.status
+    values, status = _through_host(slices, count, method) if xp is np else _in_place(slices, count, method)
     if throw:
-        report(status.reshape(slices.shape[:-count]), None, MESSAGES, "slices" if count == 2 else "volumes")
-    return jnp.asarray(xp.moveaxis(values.reshape(slices.shape), last, plane))
+        report(status, None, MESSAGES, "slices" if count == 2 else "volumes")
+    values = xp.moveaxis(values, last, plane)
+    return (
+        placed(values, array.sharding)
+        if large and isinstance(array, jax.Array) and array.committed
+        else jnp.asarray(values)
+    )
+
+
+def _through_host(slices: np.ndarray, dimensions: int, method: Auto) -> tuple[Any, Any]:
+    stack = slices.reshape(-1, *slices.shape[-dimensions:])
+    with jax.set_mesh(None):
+        series = Series(stack[_strengths(stack, dimensions).argmax()], method)
+        images = series.one_by_one(stack.__getitem__, len(stack), False)
+        values, status = map(np.stack, zip(*((image.values, image.status) for image in images), strict=True))
+    return values.reshape(slices.shape), status.reshape(slices.shape[:-dimensions])
+
+
+def _in_place(slices: Array, dimensions: int, method: Auto) -> tuple[Any, Any]:
+    image = Series(_strongest(slices, dimensions), method)(slices)
+    return image.values, image.status
+
+
+@quick_jit("dimensions", hasty=False)
+def _strongest(slices: Array, dimensions: int) -> Array:
+    """By a sum over the batch, which moves only one slice between devices."""
+    strengths = _strengths(slices, dimensions)
+    chosen = jnp.arange(strengths.size).reshape(strengths.shape) == strengths.argmax()
+    return jnp.where(chosen[..., *[None] * dimensions], slices, 0).sum(axis=range(strengths.ndim))
+
+
+def _strengths(slices: Any, dimensions: int) -> Any:
+    xp = slices.__array_namespace__()
+    return xp.where(xp.isfinite(slices), abs(slices), 0).sum(axis=tuple(range(-dimensions, 0)))
 
 
 def _ringing_axes(axes: Any, shape: tuple[int, ...]) -> tuple[int, ...]:

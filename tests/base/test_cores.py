@@ -32,7 +32,7 @@ def test_overlapping_calls_give_blas_its_threads_back():
                 assert leave.wait(10)
             return np.array(max(blas_threads()))
 
-        return cores.across_cores(run, range(3), 1)
+        return list(cores.side_by_side(run, range(3), 1))
 
     with ThreadPoolExecutor(1) as pool:  # threadpoolctl lets only one living thread set limits
         pool.submit(threadpool_limits, 2, "blas")
@@ -60,14 +60,14 @@ def test_the_workers_inherit_the_context():
         return np.zeros(())
 
     with jax.default_device(device), jax.debug_nans(True), jax.disable_jit(), jax.enable_x64(False):
-        cores.across_cores(run, range(4), 1)
+        list(cores.side_by_side(run, range(4), 1))
     assert seen == [(device, True, True, False)] * 4
 
 
 def test_one_allowed_core_means_no_workers(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {5}, raising=False)
     here = threading.current_thread()
-    assert cores.across_cores(lambda _: threading.current_thread() is here, range(6), 1) == [True] * 6
+    assert list(cores.side_by_side(lambda _: threading.current_thread() is here, range(6), 1)) == [True] * 6
 
 
 @pytest.mark.usefixtures("_two_cores")

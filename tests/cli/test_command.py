@@ -155,3 +155,17 @@ def test_demo(run):
     assert min(errors[:2]) > 0.1
     assert max(errors[2:]) < 1e-10
     assert imread("demo.png").std() > 0
+
+
+def test_the_commands_work_in_float32_on_request(run):
+    run("reconstruct in.npz -o out.npz --edges 0.3,0.7 --method hybrid --precision float32")
+    out = files.read_result("out.npz")
+    assert (out["values"].dtype, out["residual"].dtype, out["settings"]["precision"]) == (
+        "c8",
+        "f4",
+        "float32",
+    )
+    close(out["values"], examples.f2(out["x"]), 1e-3)
+    found = [float(line.split()[0]) for line in run("edges in.npz --precision float32").out.splitlines()[1:]]
+    close(found, EDGES, 1e-5)
+    close(found, np.float32(found), 1e-14)

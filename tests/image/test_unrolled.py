@@ -1,9 +1,12 @@
 """`Unrolled`, against the same rounds written with `Encoding`."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxrecon
@@ -19,6 +22,7 @@ from jaxrecon import (
     sampling,
 )
 
+from .. import calls
 from ..common import close, difference
 from .common import draw
 
@@ -124,3 +128,47 @@ def test_mistakes_are_named(tmp_path):
 def test_its_images_can_be_written(tmp_path):
     files.write_image(tmp_path / "a.npz", reconstruct_image(K, Y, method=Unrolled(jnp.abs), throw=False))
     assert files.read_result(tmp_path / "a.npz")["settings"]["method"] == {"method": "Unrolled"}
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float32, jnp.float64])
+@pytest.mark.parametrize("working", ["f4", "f8"])
+def test_a_network_keeps_its_own_type(dtype, working):
+    seen = []
+
+    class Watched(calls.Network):
+        def __call__(self, image):
+            seen.append((image.dtype, self.layer.weight.dtype))
+            return super().__call__(image)
+
+    def values(y):
+        return reconstruct_image(K.astype(working), y, method=Unrolled(Watched(dtype), rounds=1)).values
+
+    y = Y.astype(np.result_type(working, "c8"))
+    assert jax.eval_shape(values, y).dtype == y.dtype
+    assert set(seen) == {(np.dtype(dtype), np.dtype(dtype))}
+
+
+def test_a_networks_products_have_the_callers_precision_and_ours_stay_pinned():
+    method = Unrolled(network(), rounds=1)
+    for precision, word in [(None, "DEFAULT"), ("high", "HIGH"), ("highest", "HIGHEST")]:
+        with jax.default_matmul_precision(precision):
+            text = jax.jit(lambda y: reconstruct_image(K, y, method=method).values).lower(Y).as_text()
+        theirs, ours = (
+            [line for line in text.splitlines() if name in line] for name in ("convolution", "dot_general")
+        )
+        assert {re.search(r"precision (\w+)", line)[1] for line in theirs} == {word}
+        assert all("HIGHEST" in line for line in ours)
+
+
+@pytest.mark.slow
+def test_a_network_in_bfloat16_trains_and_stays_so():
+    def tuned(dtype):
+        method = Unrolled(calls.Network(dtype), rounds=1)
+        return jaxrecon.tune_image(
+            method, calls.LATTICE, calls.SCANS, calls.PIXELS, steps=10, optimizer=optax.adam(0.03)
+        )
+
+    half, full = tuned(jnp.bfloat16), tuned(jnp.float32)
+    assert half.method.network.layer.weight.dtype == jnp.bfloat16
+    assert half.losses[-1] < half.losses[0]
+    np.testing.assert_allclose(half.losses, full.losses, rtol=0.05)

@@ -21,7 +21,7 @@ def sums(arguments, factor):
 def test_every_signal_keeps_its_place_and_its_weights(batch):
     samples, weights = np.random.default_rng(0).random((2, *batch, len(K)))
     arguments = gather(K, samples=samples, weights=weights, domain=(0, 1))
-    totals, empty = run(sums, arguments, (2,), apart=batch, width=1, small=False, adaptive=True)
+    totals, empty = run(sums, arguments, (2,), apart=batch, small=False, adaptive=True)
     close(totals, 2 * (samples * weights).sum(axis=-1), 1e-12)
     assert empty.shape == (*batch, 0)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.batching import only_if
 from ..._base.numerics import epsilon, rescaled, safe_divide
 from ..operators.base import Images
 
@@ -49,7 +50,7 @@ def conjugate_gradients(
         return along(old, direction, effect), None
 
     def step_if(old: Progress, wanted: Bool[Array, ""]) -> tuple[Progress, None]:
-        return jax.lax.cond(wanted, step, lambda *same: same, old, None)
+        return only_if(wanted, lambda: step(old, None)[0], old), None
 
     zero = jnp.zeros_like(right)
     start = Progress(zero, right, zero, zero, zero.real.sum())

@@ -1,5 +1,6 @@
 """Minimise Σ w |A f - y|² plus a prior's penalty, which each round renews from the last f."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -35,21 +36,32 @@ def solve(system: System, prior: Prior, rounds: int) -> Estimate:
     """After so many rounds, from an image of 0."""
     progress = jnp.linspace(0, 1, rounds, dtype=system.pixel.dtype)
     blank = Estimate(jnp.zeros_like(system.right), prior.start(system), system.right)
-    return repeat(_round, rounds, (system, prior, progress), blank)
+
+    def all_rounds(sparing: bool) -> Estimate:
+        return repeat(functools.partial(_round, sparing), rounds, (system, prior, progress), blank)
+
+    if system.operator.diagonality is not Diagonality.NEAR:
+        return all_rounds(False)
+    # Frequencies that are traced, or all but whole, get the steps that a lattice would. The choice is made
+    # outside the rounds, since a GPU's host waits for each.
+    sparing = (system.off_lattice >= _ALL_BUT_WHOLE) & (system.off_diagonal < _NEARLY_DIAGONAL)
+    return jax.lax.cond(sparing, lambda: all_rounds(True), lambda: all_rounds(False))
 
 
 def _round(
-    given: tuple[System, Prior, Float[Array, " rounds"]], old: Estimate, index: Int[Array, ""]
+    sparing: bool, given: tuple[System, Prior, Float[Array, " rounds"]], old: Estimate, index: Int[Array, ""]
 ) -> Estimate:
     system, prior, progress = given
     penalty, memory = prior.penalty(system, old.images, old.memory, progress[index])
     residual = old.shortfall - penalty.gradient(old.images)
-    reached = _descent(system, penalty, residual, blank=(index == 0) & (system.guide is None))
+    reached = _descent(system, penalty, residual, sparing, blank=(index == 0) & (system.guide is None))
     gained = residual - reached.residual - penalty(reached.solution)  # AᴴwA of the change, with no FFT
     return Estimate(old.images + reached.solution, memory, old.shortfall - gained)
 
 
-def _descent(system: System, penalty: Penalty, residual: Images, blank: Bool[Array, ""]) -> Progress:
+def _descent(
+    system: System, penalty: Penalty, residual: Images, sparing: bool, blank: Bool[Array, ""]
+) -> Progress:
     """Some steps towards the best image for this penalty. The preconditioner inverts the two diagonals."""
     operator, floor = system.operator, epsilon(system.pixel) ** 0.5
     # A mode that neither holds, such as the mean if frequency 0 is missing, would grow out of rounding.
@@ -70,16 +82,8 @@ def _descent(system: System, penalty: Penalty, residual: Images, blank: Bool[Arr
     def nested(residual: Images) -> tuple[Images, Images]:
         return with_effect(conjugate_gradients(on_the_diagonal, residual, _INNER_STEPS).solution)
 
-    def plainly() -> Progress:
-        if operator.diagonality is not Diagonality.EXACT:
-            return conjugate_gradients(exactly, residual, _STEPS)
-        return conjugate_gradients(on_the_diagonal, residual, _STEPS, jnp.where(blank, _FIRST_STEPS, _STEPS))
-
-    def sparingly() -> Progress:
+    if sparing:
         return conjugate_gradients(nested, residual, _OUTER_STEPS)
-
-    if operator.diagonality is not Diagonality.NEAR:
-        return plainly()
-    # Frequencies that are traced, or all but whole, get the steps that a lattice would.
-    spare = (system.off_lattice >= _ALL_BUT_WHOLE) & (system.off_diagonal < _NEARLY_DIAGONAL)
-    return jax.lax.cond(spare, sparingly, plainly)
+    if operator.diagonality is not Diagonality.EXACT:
+        return conjugate_gradients(exactly, residual, _STEPS)
+    return conjugate_gradients(on_the_diagonal, residual, _STEPS, jnp.where(blank, _FIRST_STEPS, _STEPS))

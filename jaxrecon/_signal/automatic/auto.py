@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._base.method import Method
 from ..._base.numerics import safe_divide
 from ..._base.settings import replace
+from ..._base.sharding import cut, on_host
 from ..methods.base import Result, Signal, SignalMethod
 from ..methods.hybrid import Hybrid
 from ..methods.repaired import RepairedSizes
@@ -94,16 +95,20 @@ class SignalAuto(SignalMethod, listed=False):
     def shown(self, used: Hybrid, pieces: int | None) -> Method:
         if pieces is None:
             return used
-        # Slicing in NumPy needs no compilation for each count.
-        chosen: Any = jax.device_get(used)
-        cut = {name: getattr(chosen, name)[..., :pieces] for name in used.per_piece if name != "delta"}
+        chosen: Any = jax.tree.map(on_host, used)
+        kept = {
+            name: cut(getattr(used, name), np.s_[..., :pieces]) for name in used.per_piece if name != "delta"
+        }
         rows = np.flatnonzero(
             (chosen.features[..., 2] != UNUSED).reshape(-1, chosen.features.shape[-2]).any(axis=0)
         )
-        cut["features"] = chosen.features[..., rows, :] if len(rows) else None
-        cut["carrier"] = chosen.carrier if chosen.carrier.any() else None
-        cut["trust"] = chosen.trust if (chosen.trust != 1).any() else None
-        return replace(used, **jax.device_put(cut))
+        return replace(
+            used,
+            **kept,
+            features=cut(used.features, np.s_[..., rows, :]) if len(rows) else None,
+            carrier=used.carrier if chosen.carrier.any() else None,
+            trust=used.trust if (chosen.trust != 1).any() else None,
+        )
 
 
 def _trust(found: Found, sampling: Sampling) -> Float[Array, " given"]:

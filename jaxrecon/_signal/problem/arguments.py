@@ -4,16 +4,23 @@ Shapes and types are known even under `jit`, so a wrong one raises here. Values 
 compiled code, which returns a status.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from ..._base.arrays import Numbers, as_array, as_samples, first_entry, precision
+from ..._base.batching import each
 from ..._base.errors import InputError
+from ..._base.sharding import SHARED
 from ..._base.status import Status
-from ..._base.tracing import concrete, traced
+from ..._base.tracing import concrete
 
+_T = TypeVar("_T")
 _OTHER_DIMENSIONS: dict[tuple[int, ...], str] = {
     (2,): "for an image, use `reconstruct_image` or `tune_image`",
     (3,): "for a volume, use `reconstruct_image`",
@@ -22,19 +29,22 @@ _NAMED = 10  # samples in one message
 
 
 class Arguments(NamedTuple):
-    """Everything in the caller's units. Without samples they are 0, and without points there are none."""
+    """Everything in the caller's units. Without samples they are 0, and without points there are none.
 
-    frequencies: Float[ArrayLike, " n"]
+    Frequencies, weights and edges that all signals share have one axis. Others have those of the batch too.
+    """
+
+    frequencies: Float[ArrayLike, "*#batch n"]
     domain: Float[ArrayLike, " 2"]
     weights: Float[ArrayLike, "*#batch n"]
     samples: Complex[ArrayLike, "*batch n"]
     x: Float[ArrayLike, " p"]
-    edges: Float[ArrayLike, " e"] | None  # None if they are to be found
+    edges: Float[ArrayLike, "*#batch e"] | None  # None if they are to be found
 
     @property
     def pieces(self) -> int | None:
         """How many pieces the edges make, if they are given."""
-        return None if self.edges is None else np.size(self.edges) + 1
+        return None if self.edges is None else np.shape(self.edges)[-1] + 1
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -42,14 +52,48 @@ class Arguments(NamedTuple):
         return np.shape(self.samples)[:-1]
 
     @property
+    def size(self) -> int:
+        """How many samples a signal has."""
+        return np.shape(self.samples)[-1]
+
+    @property
     def points(self) -> int:
         """How many points there are."""
         return np.size(self.x)
 
-    def signal(self, index: tuple[int, ...]) -> "Arguments":
-        """The same for one entry of the batch, on the host."""
-        samples, weights = np.asarray(self.samples), np.asarray(self.weights)
-        return self._replace(samples=samples[index], weights=weights[index if weights.ndim > 1 else ()])
+    @property
+    def distinct(self) -> tuple[int, ...]:
+        """The leading axes of the batch, up to the last along which frequencies, weights or edges differ."""
+        shapes = (np.shape(a)[:-1] for a in jax.tree.leaves(self._replace(samples=None)))
+        ends = [end for shape in shapes for end, size in enumerate(shape, 1) if size > 1]
+        return self.batch[: max(ends, default=0)]
+
+    def parted(self, batch: tuple[int, ...]) -> tuple["Arguments", "Arguments"]:
+        """What each entry of these leading axes has of its own, and what all share. The rest is None.
+
+        The axes cover the `distinct` ones. `eqx.combine` makes one entry's arguments of the two.
+        """
+
+        def stacked(array: Any) -> Any:
+            first = array[(slice(None),) * len(batch) + (0,) * (array.ndim - 1 - len(batch))]
+            return first.__array_namespace__().broadcast_to(first, (*batch, array.shape[-1]))
+
+        own, shared = eqx.partition(self._replace(samples=None), lambda array: array.ndim > 1)
+        return jax.tree.map(stacked, own)._replace(samples=self.samples), shared
+
+
+_ROWS: Any = np.s_[:-1]
+BATCH_AXES: Any = Arguments(
+    frequencies=_ROWS, domain=SHARED, weights=_ROWS, samples=_ROWS, x=SHARED, edges=_ROWS
+)
+
+
+def each_signal(
+    function: Callable[[Arguments], _T], arguments: Arguments, batch: tuple[int, ...], together: bool = False
+) -> _T:
+    """`function` of each entry along these leading axes of the batch. See `each`."""
+    own, shared = jax.tree.map(jnp.asarray, arguments).parted(batch)
+    return each(lambda entry: function(eqx.combine(entry, shared)), own, batch, together)
 
 
 def gather(
@@ -64,45 +108,63 @@ def gather(
 ) -> Arguments:
     """Check the shapes, and cast to the highest precision among frequencies, samples and x."""
     k = as_array("frequencies", frequencies)
-    k = _vector("frequencies", k, _OTHER_DIMENSIONS.get(k.shape[1:], "batch over sets of them with jax.vmap"))
-    if k.size == 0:
-        raise InputError("`frequencies` is empty: give at least one.")
-    y = None if samples is None else as_samples(samples, len(k))
-    points = None if x is None else _vector("x", x, "flatten it, and reshape the values")
+    given = () if samples is None else as_array("samples", samples, complex_ok=True).shape
+    if k.shape[1:] in _OTHER_DIMENSIONS and given[-1:] != k.shape[1:]:
+        raise InputError(f"`frequencies` has shape {k.shape}: {_OTHER_DIMENSIONS[k.shape[1:]]}.")
+    if k.size == 0 or k.ndim == 0:
+        raise InputError(
+            f"`frequencies` is {'one number' if k.size else 'empty'}: give a row of at least one."
+        )
+    batch, count = given[:-1], k.shape[-1]
+    _check_rows("frequencies", k, batch)
+    y = np.zeros(count) if samples is None else as_samples(samples, count)
+    points = None if x is None else as_array("x", x)
+    if points is not None and points.ndim != 1:
+        raise InputError(
+            f"`x` has shape {points.shape}, but must have one axis: flatten it, and reshape the values."
+        )
     jumps = None if edges is None else as_array(edges_name, edges)
     if jumps is not None:
-        jumps = _vector(
-            edges_name, jumps[None] if jumps.ndim == 0 else jumps, "batch over sets of edges with jax.vmap"
-        )
+        _check_rows(edges_name, jumps := jumps[None] if jumps.ndim == 0 else jumps, batch)
     ends = as_array("domain", domain)
     if ends.shape != (2,):
         raise InputError(f"`domain` has shape {ends.shape}: give its two ends, as in domain=(0.0, 1.0).")
-    w = np.ones(k.shape) if weights is None else as_array("weights", weights)
-    if w.shape != k.shape and (y is None or w.shape != y.shape):
+    w = np.ones(count) if weights is None else as_array("weights", weights)
+    if w.shape[-1:] != (count,):
         raise InputError(
-            f"`weights` has shape {w.shape}: give one per frequency, {k.shape}, or one per sample."
+            f"`weights` has shape {w.shape}: give one per frequency, {(count,)}, or one per sample."
         )
+    _check_rows("weights", w, batch)
 
-    real = precision(k, y, points)
+    real = precision(k, None if samples is None else y, points)
     return Arguments(
         k.astype(real),
         ends.astype(real),
         w.astype(real),
-        _cast(np.zeros(k.shape) if y is None else y, np.result_type(real, np.complex64)),
+        _cast(y, np.result_type(real, np.complex64)),
         np.zeros(0, real) if points is None else points.astype(real),
         None if jumps is None else jumps.astype(real),
     )
 
 
+def _check_rows(name: str, array: Array | np.ndarray, batch: tuple[int, ...]) -> None:
+    """Raise unless all signals share one row, or it has every axis of the batch, of that size or of 1."""
+    own = array.shape[:-1]
+    if not own or (len(own) == len(batch) and all(a in (1, b) for a, b in zip(own, batch, strict=True))):
+        return
+    if not batch:
+        raise InputError(
+            f"`{name}` has shape {array.shape}, but there is no batch of samples: give one row, or map over "
+            "the rows with jax.vmap."
+        )
+    raise InputError(
+        f"`{name}` has shape {array.shape}: give one row for all signals, or one for each, with {batch} in "
+        "front. Along an axis of size 1 there, signals share their row."
+    )
+
+
 def _cast(array: Array | np.ndarray, dtype: np.dtype) -> Array | np.ndarray:
     return array if array.dtype == dtype else array.astype(dtype)
-
-
-def _vector(name: str, value: Numbers, remedy: str) -> Array | np.ndarray:
-    array = as_array(name, value)
-    if array.ndim != 1:
-        raise InputError(f"`{name}` has shape {array.shape}, but must have one axis: {remedy}.")
-    return array
 
 
 def culprits(arguments: Arguments, status: ArrayLike, edges_name: str = "edges") -> dict[Status, str]:
@@ -114,7 +176,7 @@ def culprits(arguments: Arguments, status: ArrayLike, edges_name: str = "edges")
     kept = w != 0 if w.size else True
     outside = ~((edges >= ends[0]) & (edges <= ends[1])) if ends.size else ~np.isfinite(edges)
     checks = [
-        (Status.BAD_FREQUENCIES, "frequencies", k, lambda: ~np.isfinite(k) & np.atleast_2d(kept).any(axis=0)),
+        (Status.BAD_FREQUENCIES, "frequencies", k, lambda: ~np.isfinite(k) & kept),
         (Status.BAD_SAMPLES, "samples", y, lambda: ~np.isfinite(y) & kept),
         (Status.BAD_POINTS, "x", x, lambda: ~np.isfinite(x)),
         (Status.BAD_EDGES, edges_name, edges, lambda: outside),
@@ -127,11 +189,13 @@ def set_aside(
     used: ArrayLike | None, given: ArrayLike, frequencies: ArrayLike, domain: Numbers
 ) -> dict[Status, str]:
     """The samples that were given a weight and used with none, as a message's opening."""
-    if used is None or traced((used, given, frequencies, domain)):
+    if any(concrete(array) is None for array in (used, given, frequencies, domain)):
         return {}
     dropped = np.argwhere((np.asarray(used) == 0) & (np.asarray(given) > 0))
     text = ", ".join(f"samples[{', '.join(map(str, index))}]" for index in dropped[:_NAMED])
     text += f" and {len(dropped) - _NAMED} more" if len(dropped) > _NAMED else ""
-    if (abs(np.asarray(frequencies)[dropped[:, -1]]) * np.ptp(np.asarray(domain)) < 1).any():
+    if (
+        abs(np.broadcast_to(frequencies, np.asarray(used).shape)[*dropped.T]) * np.ptp(np.asarray(domain)) < 1
+    ).any():
         text += " (so close to frequency 0, this may also mean that the signal goes on beyond `domain`)"
     return {Status.SET_ASIDE: f"{text}: "}

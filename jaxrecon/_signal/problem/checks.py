@@ -1,14 +1,12 @@
 """Check the values of the arguments ahead of time."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..._base.compiling import quick_jit
 from ..._base.status import Status, report
 from ..._base.tracing import pinned
-from .arguments import Arguments, culprits
+from .arguments import BATCH_AXES, Arguments, culprits, each_signal
 from .layout import Layout
 from .sampling import Sampling
 
@@ -19,15 +17,13 @@ def check_values(arguments: Arguments, real: bool) -> None:
     report(status, culprits(arguments, status))
 
 
-@functools.partial(jax.jit, static_argnames="real")
+@quick_jit("real", hasty=False, batch_axes=lambda *_: (BATCH_AXES,))
 @pinned
 def _status(arguments: Arguments, real: bool) -> Int[Array, "*batch"]:
-    frequencies, domain, weights, samples, x, edges = arguments
-    edges = jnp.zeros(0) if edges is None else edges
-
-    def one(samples: Array, weights: Array) -> Array:
+    def solve(entry: Arguments) -> Array:
+        frequencies, domain, weights, samples, x, edges = entry
         sampling = Sampling(frequencies, weights, domain, real)
-        return sampling.status | sampling.check(samples)[1] | Layout(sampling, domain, edges, x).status
+        layout = Layout(sampling, domain, jnp.zeros(0) if edges is None else edges, x)
+        return sampling.status | sampling.check(jnp.asarray(samples))[1] | layout.status
 
-    with jax.numpy_rank_promotion("allow"):
-        return jnp.vectorize(one, signature="(n),(n)->()")(samples, weights)
+    return each_signal(solve, arguments, arguments.distinct, together=True)

@@ -28,7 +28,7 @@ class Extent:
     @classmethod
     def of(cls, arguments: Arguments, pieces: int, real: bool, matrix_free: bool | None) -> "Extent":
         """For these arguments."""
-        samples, m = np.size(arguments.frequencies) * (2 if real else 1), known_m(arguments)
+        samples, m = arguments.size * (2 if real else 1), known_m(arguments)
         return cls(samples, arguments.points, pieces, None if m is None else float(m), matrix_free)
 
     @property
@@ -59,10 +59,12 @@ class Extent:
 
 
 def known_m(arguments: Arguments) -> np.ndarray | None:
-    """The highest frequency in cycles per domain, rounded as in `Sampling`, if it is known."""
+    """Any signal's highest frequency in cycles per domain, rounded as in `Sampling`, if it is known."""
     k, ends, weights = (concrete(a) for a in (arguments.frequencies, arguments.domain, arguments.weights))
     if k is None or ends is None:
         return None
-    kept = np.isfinite(k) if weights is None or weights.ndim > 1 else np.isfinite(k) & (weights > 0)
+    kept = np.isfinite(k)
+    if weights is not None and weights.ndim <= k.ndim:
+        k, kept = np.broadcast_arrays(k, kept & (weights > 0))
     m = np.floor(np.abs(k[kept]).max(initial=0) * (ends[1] - ends[0]) + 0.501)
     return np.asarray(max(m, 1)) if np.isfinite(m) else None

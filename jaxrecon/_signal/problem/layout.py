@@ -1,7 +1,10 @@
 """Edges, pieces and points on the unit domain."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
 from ..._base.numerics import safe_divide, scale_rows
@@ -55,6 +58,12 @@ class Pieces(eqx.Module):
         return safe_divide(left - right, self.widths[points.piece])
 
 
+def in_order(edges: Any, domain: Any) -> Any:
+    """The edges sorted, with the domain's upper end in place of any that are not within it."""
+    xp = np if isinstance(edges, np.ndarray) and isinstance(domain, np.ndarray) else jnp
+    return xp.sort(xp.where((edges >= domain[0]) & (edges <= domain[1]), edges, domain[1]), axis=-1)
+
+
 class Layout(eqx.Module):
     """The caller's edges and points, checked and moved to the unit domain."""
 
@@ -74,8 +83,7 @@ class Layout(eqx.Module):
         x: Float[ArrayLike, " p"],
     ):
         (a, b), edges, x = jnp.asarray(domain), jnp.asarray(edges), jnp.asarray(x)
-        valid = (edges >= a) & (edges <= b)
-        self.edges = jnp.sort(jnp.where(valid, edges, b))
+        self.edges, valid = in_order(edges, domain), (edges >= a) & (edges <= b)
         self.pieces = Pieces.between(jnp.where(self.edges < b, sampling.position(self.edges), 0.5))
         self.inside = (x >= a) & (x <= b)
         self.status = flag(Status.BAD_EDGES, ~valid.all()) | flag(Status.BAD_POINTS, ~jnp.isfinite(x).all())

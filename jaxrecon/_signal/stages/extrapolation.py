@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from ..._base.linalg import solve
+from ..._base.loops import recurrence
 from ..._base.numerics import safe_divide, scale_rows, smoothstep, softmin
 from ..._base.status import Status, flag
 from ..._base.tracing import concrete
@@ -27,8 +28,8 @@ OFF = -1  # as a bound on M
 
 def _chebyshev(t: Float[Array, " p"], degree: int) -> Float[Array, "degrees p"]:
     """T_0(t), …, T_degree(t), outside [-1, 1] too."""
-    _, rows = jax.lax.scan(
-        lambda T, _: ((T[1], 2 * t * T[1] - T[0]), T[0]), (jnp.ones_like(t), t), length=degree + 1
+    _, rows = recurrence(
+        lambda T, _: ((T[1], 2 * t * T[1] - T[0]), T[0]), (jnp.ones_like(t), t), None, length=degree + 1
     )
     return rows
 

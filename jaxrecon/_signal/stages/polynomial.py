@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Inexact, Int
 
-from ..._base.batching import each, first_that_fits, in_blocks, quick_if
+from ..._base.batching import first_that_fits, in_blocks, quick_if
 from ..._base.bessel import spherical_bessel
 from ..._base.linalg import qr, solve, substitute
+from ..._base.loops import recurrence
 from ..._base.numerics import epsilon, power, quick_turn, rescaled, safe_divide, safe_sqrt, times_real
 from ..._base.status import Status, flag
-from ..._base.tracing import concrete, stored
+from ..._base.tracing import concrete, on_cpu, stored
 from ..problem.extent import Extent
 from ..problem.layout import Pieces, Points
 from ..problem.sampling import Sampling
@@ -134,13 +135,13 @@ class Basis(eqx.Module):
         return leading
 
     def _bessels(self, frequencies: Float[Array, " n"]) -> Float[Array, "k n"]:
-        """A few pieces at a time, since most of the places that a search leaves are empty."""
+        """A CPU takes a few pieces at a time, since most of the places that a search leaves are empty."""
         widths, size = self.pieces.widths, max(_AT_ONCE // len(frequencies), 1)
 
         def of_pieces(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
             return spherical_bessel(self.highest, np.pi * jnp.outer(some, frequencies))
 
-        if len(widths) <= size:
+        if len(widths) <= size or not on_cpu():
             return of_pieces(widths)[self.degree, self.piece]
         groups = jnp.pad(widths, (0, -len(widths) % size)).reshape(-1, size)
         zeros = jnp.zeros((self.highest + 1, size, len(frequencies)), widths.dtype)
@@ -148,7 +149,7 @@ class Basis(eqx.Module):
         def unless_empty(some: Float[Array, " size"]) -> Float[Array, "orders size n"]:
             return quick_if(some.max() <= 0, lambda: zeros, lambda: of_pieces(some))
 
-        table = each(unless_empty, groups, groups.shape[:1], zeros.size)
+        table = jax.lax.map(unless_empty, groups)
         return table[self.piece // size, self.degree, self.piece % size]
 
     def evaluate(
@@ -164,7 +165,7 @@ class Basis(eqx.Module):
                 return (last, ((2 * k + 1) * t * last - k * before) / (k + 1)), last
 
             orders = jnp.arange(self.highest + 1, dtype=t.dtype)
-            _, legendre = jax.lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), orders)
+            _, legendre = recurrence(step, (jnp.zeros_like(t), jnp.ones_like(t)), orders)
             design = jnp.where(self.piece[:, None] == points.piece[None, :], legendre[self.degree], 0)
             features = self._of_features(lambda: self.features.values(points.position))
             design = self._with_features(design, features)
