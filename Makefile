@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-newest lint notebooks benchmarks
+.PHONY: demo test test-slow test-gpu test-newest lint notebooks benchmarks
 
 demo: .venv/.has-base
 	$(BIN)/jaxrecon demo
@@ -12,6 +12,10 @@ test: .venv/.has-test
 
 test-slow: .venv/.has-test
 	$(BIN)/python -m pytest -n 2 -m slow
+
+# CUDA's libraries are several gigabytes, so they are installed only beside a driver.
+test-gpu: .venv/.has-test $(if $(shell command -v nvidia-smi),.venv/.has-cuda)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -rs -m gpu
 
 # Python 3.11 gets an older JAX than later ones do, so the core is also tested on one of those.
 test-newest:
@@ -30,7 +34,7 @@ notebooks: .venv/.has-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter nbconvert --execute --to notebook --output-dir build/notebooks notebooks/*.ipynb
 
 benchmarks: .venv/.has-benchmark
-	for name in paper automatic sweep peers learning training speed release images known; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in paper automatic sweep peers learning training speed gpu release images known; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "jaxrecon needs Python 3.11 or newer: set PYTHON.")'

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
@@ -34,6 +35,41 @@ def random_signals(count: int, m: int, seed: int = 0) -> list[Piecewise]:
         edges = slack + 4 * np.arange(1, jumps + 1) / m
         signals.append(examples.random_signal(edges, seed=int(rng.integers(1 << 30))))
     return signals
+
+
+class Steps(NamedTuple):
+    """Many signals, each with its own two edges. A piece is offset + Re(wave·exp(2πi rate x))."""
+
+    edges: Float[np.ndarray, "signals 2"]
+    offsets: Float[np.ndarray, "signals 3"]
+    waves: Complex[np.ndarray, "signals 3"]
+    rates: Float[np.ndarray, "signals 3"]
+
+    @classmethod
+    def drawn(cls, count: int, seed: int = 0) -> "Steps":
+        """With jumps of about 2, and up to two cycles over the domain."""
+        rng = np.random.default_rng(seed)
+        edges = (np.array([0.3, 0.7]) + rng.uniform(-0.15, 0.15, (count, 2))).astype("f4")
+        offsets, sizes, turns, rates = rng.random((4, count, 3))
+        return cls(edges, (0.7 + offsets / 2) * [1, -1, 1], sizes / 2 * np.exp(2j * np.pi * turns), 2 * rates)
+
+    def __call__(self, x: Float[np.ndarray, " p"]) -> Float[np.ndarray, "signals p"]:
+        """The values, in float32."""
+        piece = (self.edges[:, None] <= x[:, None]).sum(axis=-1)
+        offset, wave, rate = (np.take_along_axis(own, piece, 1) for own in self[1:])
+        return (offset + (wave * np.exp(2j * np.pi * rate * x)).real).astype("f4")
+
+    def samples(self, k: Float[np.ndarray, "*#signals n"]) -> Complex[np.ndarray, "signals n"]:
+        """In closed form, and in float32."""
+        breaks = np.pad(self.edges.astype(float), [(0, 0), (1, 1)], constant_values=[(0, 0), (0, 1)])
+        total = np.zeros((len(breaks), k.shape[-1]), complex)
+        for start, end, offset, wave, rate in zip(
+            *(own.T[..., None] for own in (breaks[:, :-1], breaks[:, 1:], *self[1:])), strict=True
+        ):
+            for size, shifted in [(offset, k), (wave / 2, k - rate), (wave.conj() / 2, k + rate)]:
+                box = (end - start) * np.sinc(shifted * (end - start))
+                total += size * box * np.exp(-1j * np.pi * shifted * (start + end))
+        return total.astype("c8")
 
 
 def model_breakers(m: int, seed: int = 0) -> dict[str, Piecewise]:

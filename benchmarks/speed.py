@@ -1,6 +1,5 @@
 """Speed and memory, as ratios from one run: `python -m benchmarks.speed [SECTION ...]`.
 
-It runs on JAX's default device, so unchanged on a GPU; the other libraries stay on the CPU.
 Unless a section says otherwise: float64, jittered, m = 512, 1024 points, three pieces.
 """
 
@@ -22,7 +21,7 @@ from tests import transcription
 
 from . import rivals
 from .problems import random_signals
-from .timing import machine, peak_memory, race, seconds, table, working_memory
+from .timing import machine, peak_memory, race, seconds, table, work_of, working_memory
 
 K, X, EDGES = sampling.jittered(512), (np.arange(1024) + 0.5) / 1024, np.array([0.3, 0.7])
 Y = examples.f2.samples(K)
@@ -92,24 +91,11 @@ def batch() -> None:
     )
     peak, rows = 2 * 2048**3 / times["product"], [["FINUFFT type 1", _ms(times["FINUFFT"]), "1", ""]]
     for name, plan in plans.items():
-        rate = len(host) * _product_flops(jax.make_jaxpr(plan)(samples[0]).jaxpr) / times[name]
+        rate = len(host) * work_of(jax.make_jaxpr(plan)(samples[0]).jaxpr).operations / times[name]
         rows.append([name, _ms(times[name]), f"{times[name] / times['FINUFFT']:.2f}", f"{rate / peak:.0%}"])
     table(
         "A plan on 4096 signals", ["", "ms", "over FINUFFT", f"of the peak, {peak / 1e9:.0f} GFLOP/s"], rows
     )
-
-
-def _product_flops(jaxpr: Any) -> int:
-    """The real operations in a program's matrix products."""
-    total = 0
-    for step in jaxpr.eqns:
-        if step.primitive.name == "dot_general":
-            left, out = step.invars[0].aval, step.outvars[0].aval
-            inner = left.shape[step.params["dimension_numbers"][0][0][0]]
-            total += (8 if out.dtype.kind == "c" else 2) * inner * out.size
-        elif "jaxpr" in step.params:
-            total += _product_flops(step.params["jaxpr"].jaxpr)
-    return total
 
 
 def _unknown_edges() -> tuple[np.ndarray, ...]:

@@ -64,12 +64,11 @@ class QuickJit(Generic[_T]):
     def __call__(self, *arguments: Any) -> _T:
         """Compiled. Options can be given to the compiler only at the top level."""
         dynamic, static = self._parted(arguments)
+        if mesh_of(dynamic) is not None and (split := Split.of(dynamic, self._axes(dynamic, static))):
+            return self._on_mesh(split, static, dynamic)
+        quick = self._quick if self._quick and on_cpu() and not traced(dynamic) and at_top_level() else None
         with _no_collection():
-            if mesh_of(dynamic) is not None and (split := Split.of(dynamic, self._axes(dynamic, static))):
-                return self._on_mesh(split, static, dynamic)
-            if self._quick and on_cpu() and not traced(dynamic) and at_top_level() and _known_to_xla():
-                return self._quick(*arguments)
-            return self._plain(*arguments)
+            return (quick if quick and _known_to_xla() else self._plain)(*arguments)
 
     def memory(self, *arguments: Any) -> int:
         """About the bytes that a call needs."""

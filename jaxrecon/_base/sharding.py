@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
@@ -80,8 +81,8 @@ def mesh_of(tree: PyTree) -> AbstractMesh | None:
     """The mesh that is set, or else that of an array. None without one, and inside `shard_map`."""
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty:
-        meshes = (jax.typeof(leaf).sharding.mesh for leaf in _arrays(tree))
-        mesh = next((own for own in meshes if not own.empty), mesh)
+        meshes = (own.mesh for own in map(_sharding, jax.tree.leaves(tree)) if own is not None)
+        mesh = next((own.abstract_mesh for own in meshes if not own.empty), mesh)
     return mesh if mesh.explicit_axes or mesh.auto_axes else None
 
 
@@ -150,10 +151,14 @@ def _is_loose(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and not traced(leaf) and not leaf.committed
 
 
+def _sharding(array: Any) -> NamedSharding | None:
+    sharding = getattr(jax.typeof(array) if isinstance(array, Tracer) else array, "sharding", None)
+    return sharding if isinstance(sharding, NamedSharding) else None
+
+
 def _names(array: Any) -> list[tuple[str, ...]]:
     """For each of its axes, the mesh's axes that it is known to be spread over."""
-    sharding = jax.typeof(array).sharding if traced(array) else getattr(array, "sharding", None)
-    spec = [*sharding.spec] if isinstance(sharding, NamedSharding) else []
+    spec = [] if (sharding := _sharding(array)) is None else [*sharding.spec]
     return [*map(_as_names, spec), *[()] * (np.ndim(array) - len(spec))]
 
 

@@ -67,7 +67,9 @@ class Log:
 
     def __init__(self, objective: Any, model: Any, values: Settings, report: Callable[[np.ndarray], None]):
         """`values` are those of `model`, whose status bits go to `report`."""
-        first, status = map(on_host, objective.on_all(model, {}))
+        # With the values, one compilation serves all trials. But only the model's own counts size its arrays.
+        counted = any(np.issubdtype(leaf.dtype, np.integer) for leaf in jax.tree.leaves(values))
+        first, status = map(on_host, objective.on_all(model, {} if counted else values))
         report(status)
         if first.shape or not np.isfinite(first):
             raise InputError(f"`loss` gives {first} for the given method: it must return one finite number.")
