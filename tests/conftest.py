@@ -20,6 +20,15 @@ QUICK = (
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--part", default="0/1", metavar="I/N", help="run every Nth test, from the Ith")
+
+
+def pytest_collection_modifyitems(config, items):
+    first, step = map(int, config.option.part.split("/"))
+    items[:] = items[first::step]
+
+
 def pytest_configure(config):
     if config.option.markexpr == "gpu":
         os.environ.setdefault(

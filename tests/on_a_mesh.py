@@ -248,6 +248,23 @@ def test_a_model_with_a_layer_trains_on_a_sharded_batch():
         agree(slopes(*put((Y, OWN_EDGES), mesh, "batch")), expected, 1e-9)
 
 
+def test_what_jax_does_on_automatic_axes_with_no_mesh_set():
+    mesh, operator = mesh_of(AxisType.Auto), plan()
+    y, expected = put(Y, mesh, "batch"), operator(Y)
+    agree(jax.jit(lambda gain: gain * operator(2 * y))(0.5), expected, 1e-12)
+    agree(jax.jit(jaxrecon.distribute(operator))(Y), expected, 1e-12)
+    mapped = jax.jit(jax.vmap(operator, spmd_axis_name="batch"))(put(np.stack([Y] * 4), mesh, "batch"))
+    agree(mapped, np.stack([expected] * 4), 1e-12)
+    assert lies(jax.jit(lambda y: operator(y))(y), mesh, "batch")
+
+
+def test_stream_leaves_the_devices_to_distribute():
+    spread = jaxrecon.distribute(jax.device_put(plan(), jax.devices()[3]), jax.devices()[:2])
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        values = jaxrecon.stream(spread, Y, chunk_size=2)
+    agree(values, plan()(Y), 1e-12)
+
+
 @kinds
 def test_stream_takes_a_sharded_batch(kind):
     y = np.tile(Y, (3, 1))

@@ -22,6 +22,9 @@ from .calls import CALLS, agree
 from .common import EDGES, K, Y, as_on_a_gpu, close, hybrid
 
 
+PARTS = 8  # so that each ends well before a test counts as hung
+
+
 def pytest_apart(file, selection, **environment):
     """For tests that need other settings than JAX was started with here."""
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", f"tests/{file}", *selection]
@@ -30,18 +33,14 @@ def pytest_apart(file, selection, **environment):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-@pytest.mark.parametrize(
-    "selection",
-    [
-        pytest.param(["-m", "not slow"], id="quick"),
-        *(
-            pytest.param(["-m", "slow", "-k", words], id=words, marks=pytest.mark.slow)
-            for words in ("explicit", "automatic", "not explicit and not automatic")
-        ),
-    ],
-)
-def test_on_a_mesh(selection):
-    pytest_apart("on_a_mesh.py", selection, JAX_NUM_CPU_DEVICES="4")
+def test_on_a_mesh():
+    pytest_apart("on_a_mesh.py", ["-m", "not slow"], JAX_NUM_CPU_DEVICES="4")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", range(PARTS))
+def test_on_a_mesh_at_length(part):
+    pytest_apart("on_a_mesh.py", ["-m", "slow", f"--part={part}/{PARTS}"], JAX_NUM_CPU_DEVICES="4")
 
 
 @pytest.mark.parametrize("selection", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])

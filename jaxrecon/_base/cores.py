@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
 
 from .memory import items_at_once
-from .sharding import mesh_of
+from .sharding import concrete_mesh, mesh_of
 from .tracing import at_top_level, on_cpu, traced
 
 _S = TypeVar("_S")
@@ -30,7 +30,7 @@ _PER_CORE = 2  # threads, so that a core has work while Python hands over a sign
 _AHEAD = 4  # jobs for each thread, so that a slow one does not hold the others up
 
 # JAX's context managers hold for one thread only, so a worker has to enter them again.
-_INHERITED = {
+_INHERITED: dict[str, Any] = {
     "jax_enable_x64": jax.enable_x64,
     "jax_default_device": jax.default_device,
     "jax_debug_nans": jax.debug_nans,
@@ -58,6 +58,20 @@ def can_share(arguments: PyTree) -> bool:
     return on_cpu() and within_reach(arguments)
 
 
+def inheriting(function: Callable[..., _T]) -> Callable[..., _T]:
+    """`function` for another thread, with the settings and the mesh that this one has now."""
+    contexts = [(enter, jax.config.values[name]) for name, enter in _INHERITED.items()]
+    contexts.append((jax.set_mesh, concrete_mesh(None)))
+
+    def wrapper(*arguments: Any) -> _T:
+        with contextlib.ExitStack() as stack:
+            for enter, value in contexts:
+                stack.enter_context(enter(value))
+            return function(*arguments)
+
+    return wrapper
+
+
 def side_by_side(
     run: Callable[[_S], _T], jobs: Iterable[_S], need: float, devices: Sequence[Any] = ()
 ) -> Generator[_T, None, None]:
@@ -65,14 +79,11 @@ def side_by_side(
 
     Several `devices` take them in turn. Closing the generator stops the workers.
     """
-    values = jax.config.values
-    contexts = [(enter, values[name]) for name, enter in _INHERITED.items()]
-    several = len(devices) > 1 and values["jax_default_device"] is None
+    several = len(devices) > 1 and jax.config.values["jax_default_device"] is None
 
+    @inheriting
     def one(job: _S, device: Any) -> _T:
-        with contextlib.ExitStack() as stack:
-            for enter, value in contexts + [(jax.default_device, device)] * several:
-                stack.enter_context(enter(value))
+        with jax.default_device(device) if several else contextlib.nullcontext():
             return jax.device_get(run(job))
 
     threads = min(_PER_CORE * usable_cores(), items_at_once(need)) if on_cpu() and usable_cores() > 1 else 1

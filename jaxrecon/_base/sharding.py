@@ -17,7 +17,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .tracing import default_device, traced
+from .tracing import at_top_level, default_device, traced
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -44,13 +44,16 @@ class Split(NamedTuple):
         shown = (_names(leaf)[span] for leaf, span in zip(leaves, spans, strict=True))
         names = next((own for own in shown if any(own)), [])
         names = [()] * (len(batch) - len(names)) + names
-        if traced(arguments):
+        # Under the caller's `vmap`, the axis that it hides is the likelier to be sharded.
+        if traced(arguments) and not any(hasattr(leaf, "batch_dim") for leaf in leaves):
             # A trace does not show what lies along automatic axes, so they go wherever they divide the batch.
             for name in (name for name in mesh.auto_axes if mesh.shape[name] > 1):
                 fits = [size % parts(mesh, (*own, name)) == 0 for size, own in zip(batch, names, strict=True)]
                 if any(fits):
                     names[fits.index(True)] += (name,)
-        return cls(mesh, tuple(names)) if any(names) or mesh.explicit_axes else None
+        if mesh.explicit_axes:
+            return cls(mesh, tuple(names))
+        return cls(_with_devices(mesh, arguments), tuple(names)) if any(names) else None
 
     def run(self, function: Callable[..., _T], arguments: tuple[Any, ...], batch_axes: PyTree) -> _T:
         """`function(*arguments)`, of which each result has the batch in front and is split like it."""
@@ -141,6 +144,14 @@ def cut(array: Any, index: Any) -> jax.Array:
     """`array[index]`, where the array lies. NumPy slices it, which needs no compilation for each size."""
     part = on_host(array)[index]
     return placed(part, array.sharding) if getattr(array, "committed", False) else jax.device_put(part)
+
+
+def _with_devices(mesh: AbstractMesh, arguments: PyTree) -> AbstractMesh | Mesh:
+    """The mesh itself, where `jit` may not know it: if it is not set, and the batch was closed over."""
+    if not jax.sharding.get_abstract_mesh().empty or (at_top_level() and not traced(arguments)):
+        return mesh
+    found = {own.mesh for own in map(_sharding, jax.live_arrays()) if own and own.mesh.abstract_mesh == mesh}
+    return found.pop() if len(found) == 1 else mesh
 
 
 def _arrays(tree: PyTree) -> list[jax.Array]:

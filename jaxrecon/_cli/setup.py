@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from .._base.method import Method
 
 _N = TypeVar("_N", int, float)
+_FARTHEST = 8  # lengths of the domain from 0. In float32 that costs one of the digits
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -49,6 +50,11 @@ class Source:
     def __post_init__(self) -> None:
         if not -np.inf < self.domain[0] < self.domain[1] < np.inf:
             raise InputError(f"--domain is {self.domain}: give two finite numbers, the lower one first.")
+        if self.precision == "float32" and max(map(abs, self.domain)) > _FARTHEST * np.ptp(self.domain):
+            raise InputError(
+                f"--domain is {self.domain}, too far from 0 for float32 to tell its points apart: leave "
+                "--precision out."
+            )
 
     @contextlib.contextmanager
     def open(self) -> Iterator[tuple[files.Samples, dict[str, Any]]]:

@@ -53,13 +53,24 @@ def from_the_host(function: Callable[_P, Tuned]) -> Callable[_P, Tuned]:
             )
         devices: Any = kwargs.get("devices")
         mesh = concrete_mesh((args, kwargs)) if devices is None else as_mesh(devices)
-        given, named = jax.tree.map(lambda a: on_host(a) if is_numbers(a) else a, (args, kwargs))
-        named["devices"] = None if mesh is None else tuple(mesh.devices.flat)
         stays = mesh is not None and set(mesh.devices.flat) == set(jax.sharding.get_mesh().devices.flat)
         with jax.set_mesh(jax.sharding.get_mesh() if stays else None):
+            given, named = jax.tree.map(
+                _released, (args, kwargs), is_leaf=lambda node: isinstance(node, Method)
+            )
+            named["devices"] = None if mesh is None else tuple(mesh.devices.flat)
             return cast(Any, function)(*given, **named)
 
     return wrapper
+
+
+def _released(argument: Any) -> Any:
+    """From the devices that it is committed to. Data go to NumPy, but a network's arrays must stay JAX's."""
+    if isinstance(argument, Method):
+        return jax.tree.map(
+            lambda a: jnp.asarray(on_host(a)) if is_numbers(a) and a.committed else a, argument
+        )
+    return on_host(argument) if is_numbers(argument) else argument
 
 
 class Log:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from .._base.arrays import as_array, whole_number
 from .._base.batching import pad_rows
+from .._base.cores import inheriting
 from .._base.errors import InputError
 from .._base.progress import track
 from .._base.sharding import (
@@ -54,7 +55,7 @@ def distribute(
     >>> distribute(operator)(np.zeros((5, 17))).shape
     (5, 2)
     """
-    return eqx.Partial(_distributed, function, None if devices is None else as_mesh(devices))
+    return functools.partial(_distributed, function, None if devices is None else as_mesh(devices))
 
 
 def as_mesh(devices: Sequence[Any] | Mesh) -> Mesh:
@@ -157,7 +158,7 @@ def stream(
 ) -> PyTree:
     """Apply `function` to a batch chunk by chunk, so that only a few chunks are in memory at a time.
 
-    While the device works on one chunk, a thread writes the last one's results and reads the next.
+    While the device works on one chunk, the last one's results are written and the next one is read.
     `function` is compiled once, so `reconstruct` reports through `status` and raises nothing.
 
     Args:
@@ -181,16 +182,28 @@ def stream(
     if any(np.shape(target)[:1] != (count,) for target in jax.tree.leaves(out)):
         raise InputError(f"`out` must have one row for each of the {count} signals: check its shape.")
 
-    # One thread does all the reading and writing, since libraries for files are seldom safe with two.
-    with ThreadPoolExecutor(1) as disk:
-        written = disk.submit(lambda: None)
-        for rows, chunk in chunks(samples, size, progress, disk):
-            results = jax.tree.map(on_host, eqx.filter_jit(_rowwise)(function, chunk))
-            if out is None:
-                out = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), results)
-            written.result()
-            written = disk.submit(_write, _paired(out, results), rows)
-        written.result()
+    # `distribute` has compiled its function already, and places each chunk itself.
+    is_compiled = getattr(function, "func", None) is _distributed
+    run = function if is_compiled else functools.partial(eqx.filter_jit(_rowwise), function)
+    work = inheriting(lambda chunk: jax.tree.map(on_host, run(chunk)))
+
+    def write(rows: slice, running: Future[PyTree]) -> None:
+        nonlocal out
+        results = running.result()
+        if out is None:
+            out = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), results)
+        for target, array in _paired(out, results):
+            target[rows] = array[: rows.stop - rows.start]
+
+    # A call may hold up its thread until the device is done. Files stay with this one, as some must.
+    with ThreadPoolExecutor(1) as device:
+        last = None
+        for rows, chunk in chunks(samples, size, progress):
+            last, before = (rows, device.submit(work, chunk)), last
+            if before is not None:
+                write(*before)
+        if last is not None:
+            write(*last)
     return out
 
 
@@ -208,28 +221,20 @@ def _paired(out: PyTree, results: PyTree) -> list[tuple[Any, np.ndarray]]:
     return list(zip(targets, arrays, strict=True))
 
 
-def _write(pairs: list[tuple[Any, np.ndarray]], rows: slice) -> None:
-    for target, array in pairs:
-        target[rows] = array[: rows.stop - rows.start]
-
-
-def chunks(
-    samples: PyTree, size: int, progress: bool | None, disk: Executor | None = None
-) -> Iterator[tuple[slice, PyTree]]:
-    """At most `size` rows at a time, of which `disk` reads the next ahead. All are padded to one shape."""
+def chunks(samples: PyTree, size: int, progress: bool | None) -> Iterator[tuple[slice, PyTree]]:
+    """At most `size` rows at a time. The last chunk is padded, so that all have one shape."""
     count, devices = jax.tree.leaves(samples)[0].shape[0], jax.device_count()
     step = devices if size >= devices and count > size else 1  # so that `distribute` gets even shards
     size = step * math.ceil(count / math.ceil(count / (size - size % step)) / step)
     samples = jax.tree.map(lambda a: on_host(a) if is_numbers(a) else a, samples)
 
-    def read(start: int) -> PyTree:
-        return jax.tree.map(lambda a: pad_rows(_as_rows("samples", a[start : start + size]), size), samples)
+    def read(source: Any, rows: slice) -> Any:
+        part = pad_rows(_as_rows("samples", source[rows]), size)
+        return part if isinstance(source, np.ndarray) else part.copy()  # a reader may fill one buffer again
 
-    ahead = disk and disk.submit(read, 0)
     for start in track(range(0, count, size), "Working", progress):
-        chunk = ahead.result() if ahead else read(start)
-        ahead = disk.submit(read, start + size) if disk and start + size < count else None
-        yield slice(start, min(start + size, count)), chunk
+        rows = slice(start, min(start + size, count))
+        yield rows, jax.tree.map(functools.partial(read, rows=rows), samples)
 
 
 def _as_rows(name: str, rows: Any) -> Any:
@@ -237,10 +242,10 @@ def _as_rows(name: str, rows: Any) -> Any:
 
 
 def _checked(name: str, batch: Any) -> PyTree:
-    """A pytree whose leaves have one number of rows. Lists of plain numbers count as arrays."""
+    """A pytree whose leaves have one number of rows. Sequences of plain numbers count as arrays."""
 
     def is_table(node: Any) -> bool:
-        return isinstance(node, list) and all(np.isscalar(entry) for entry in jax.tree.leaves(node))
+        return isinstance(node, list | tuple) and all(np.isscalar(entry) for entry in jax.tree.leaves(node))
 
     batch = jax.tree.map(lambda a: a if hasattr(a, "shape") else _as_rows(name, a), batch, is_leaf=is_table)
     leaves = jax.tree.leaves(batch)

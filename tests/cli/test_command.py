@@ -166,6 +166,7 @@ def test_the_commands_work_in_float32_on_request(run):
         "float32",
     )
     close(out["values"], examples.f2(out["x"]), 1e-3)
+    assert "too far from 0" in run("edges in.npz --precision float32 --domain 1000 1001", code=2).err
     found = [float(line.split()[0]) for line in run("edges in.npz --precision float32").out.splitlines()[1:]]
     close(found, EDGES, 1e-5)
     close(found, np.float32(found), 1e-14)

@@ -170,5 +170,6 @@ def test_a_network_in_bfloat16_trains_and_stays_so():
 
     half, full = tuned(jnp.bfloat16), tuned(jnp.float32)
     assert half.method.network.layer.weight.dtype == jnp.bfloat16
+    assert (half.method.network.layer.weight != calls.Network(jnp.bfloat16).layer.weight).any()
     assert half.losses[-1] < half.losses[0]
     np.testing.assert_allclose(half.losses, full.losses, rtol=0.05)

@@ -59,7 +59,7 @@ def test_a_mask_is_refused_unless_it_hides_nothing(way):
 
 
 @both_ways
-@pytest.mark.parametrize("batch", [(ROWS, ROWS[1:]), (ROWS, 2.0), ROWS[:0], (), ROWS[0]])
+@pytest.mark.parametrize("batch", [(ROWS, ROWS[1:]), (ROWS, 2.0), ROWS[:0], {}, ROWS[0]])
 def test_what_is_no_batch_is_named(way, batch):
     with pytest.raises(InputError, match="give a batch"):
         way(doubled, batch)
@@ -111,7 +111,23 @@ def test_the_next_chunk_is_read_while_the_device_works_and_no_further_one():
     stream(lambda row: jax.pure_callback(work, row, row), file, out=file, chunk_size=1)
     assert seen == [[True, False, False], [True, False], [True], []]
     close(file.rows[:, 0], [10, 11, 12, 13], 0)
-    assert len(file.threads) == 1
+    assert file.threads == {threading.get_ident()}
+
+
+def test_a_reader_may_fill_one_buffer_again():
+    class Reader:
+        shape, buffer = (6, 3), np.empty((2, 3))
+
+        def __getitem__(self, rows):
+            self.buffer[:] = ROWS.real[rows]
+            return self.buffer
+
+    close(stream(doubled, Reader(), chunk_size=2), 2 * ROWS.real[:6], 0)
+
+
+def test_the_callers_settings_hold_for_every_chunk():
+    with jax.enable_x64(False):
+        assert stream(doubled, ROWS, chunk_size=2).dtype == np.complex64
 
 
 def test_a_failure_to_write_the_last_chunk_is_raised():
