@@ -34,7 +34,7 @@ notebooks: .venv/.has-dev
 	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter nbconvert --execute --to notebook --output-dir build/notebooks notebooks/*.ipynb
 
 benchmarks: .venv/.has-benchmark
-	for name in paper automatic sweep peers learning training speed gpu release images known; do $(BIN)/python -m benchmarks.$$name || exit 1; done
+	for name in paper automatic sweep peers noise learning training speed gpu release images known; do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "jaxrecon needs Python 3.11 or newer: set PYTHON.")'

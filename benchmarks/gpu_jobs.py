@@ -95,20 +95,22 @@ def own_frequencies(setting: Setting) -> Iterator[Job]:
 
 
 def gradient(setting: Setting) -> Iterator[Job]:
-    """Of the mean squared error at 30 dB in δ, α and κ. It is checked by central differences."""
+    """Of the mean squared error at 30 dB in δ, α, κ and the prior. It is checked by central differences."""
     signals, k = Steps.drawn(count := setting.batch(4096)), sampling.jittered(M)
-    start, step = np.array([0.25 / M, 2 * np.pi, 1.2], "f4"), 0.02
+    start, step = np.array([0.25 / M, 2 * np.pi, 1.2, 0.3, 2.0, 1.5], "f4"), 0.02
     data = examples.add_noise(signals.samples(k), 30).astype("c8"), signals.edges, signals(X)
 
     def loss(logarithms: Any, y: Any, edges: Any, truth: Any) -> Any:
-        return jnp.mean((_fixed(Hybrid(*(start * jnp.exp(logarithms))), k, y, edges) - truth) ** 2)
+        delta, alpha, kappa, spread, cycles, decay = start * jnp.exp(logarithms)
+        method = Hybrid(delta, alpha, kappa, spread=spread, cycles=cycles, decay=decay)
+        return jnp.mean((_fixed(method, k, y, edges) - truth) ** 2)
 
     def error(slopes: Any) -> float:
         at = jax.jit(loss)
-        changes = [at(move, *data) - at(-move, *data) for move in step * np.eye(3, dtype="f4")]
+        changes = [at(move, *data) - at(-move, *data) for move in step * np.eye(len(start), dtype="f4")]
         return relative_error(slopes, np.array(changes) / (2 * step))
 
-    yield Job("own edges, with the gradient", count, jax.grad(loss), (np.zeros(3, "f4"), *data), error, 0.05)
+    yield Job("own edges, with the gradient", count, jax.grad(loss), (0 * start, *data), error, 0.05)
 
 
 def auto(setting: Setting) -> Iterator[Job]:

@@ -81,7 +81,7 @@ def pytorch(
         _legendre(k, edges[start : start + _AT_ONCE], x, degree) for start in range(0, len(edges), _AT_ONCE)
     ]
     matrix, design = (_tensor(np.concatenate(arrays), on_cpu) for arrays in zip(*parts, strict=True))
-    right = _tensor(np.hstack([samples.real, samples.imag])[..., None], on_cpu)
+    right = _tensor(np.hstack([np.real(samples), np.imag(samples)])[..., None], on_cpu)
 
     def run() -> Any:
         if way == "QR":

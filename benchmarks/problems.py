@@ -46,18 +46,20 @@ class Steps(NamedTuple):
     rates: Float[np.ndarray, "signals 3"]
 
     @classmethod
-    def drawn(cls, count: int, seed: int = 0) -> "Steps":
-        """With jumps of about 2, and up to two cycles over the domain."""
+    def drawn(cls, count: int, seed: int = 0, fastest: float = 2.0) -> "Steps":
+        """With jumps of about 2, and up to `fastest` cycles over the domain."""
         rng = np.random.default_rng(seed)
         edges = (np.array([0.3, 0.7]) + rng.uniform(-0.15, 0.15, (count, 2))).astype("f4")
         offsets, sizes, turns, rates = rng.random((4, count, 3))
-        return cls(edges, (0.7 + offsets / 2) * [1, -1, 1], sizes / 2 * np.exp(2j * np.pi * turns), 2 * rates)
+        return cls(
+            edges, (0.7 + offsets / 2) * [1, -1, 1], sizes / 2 * np.exp(2j * np.pi * turns), fastest * rates
+        )
 
     def __call__(self, x: Float[np.ndarray, " p"]) -> Float[np.ndarray, "signals p"]:
         """The values, in float32."""
         piece = (self.edges[:, None] <= x[:, None]).sum(axis=-1)
         offset, wave, rate = (np.take_along_axis(own, piece, 1) for own in self[1:])
-        return (offset + (wave * np.exp(2j * np.pi * rate * x)).real).astype("f4")
+        return (offset + np.real(wave * np.exp(2j * np.pi * rate * x))).astype("f4")
 
     def samples(self, k: Float[np.ndarray, "*#signals n"]) -> Complex[np.ndarray, "signals n"]:
         """In closed form, and in float32."""

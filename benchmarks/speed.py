@@ -56,12 +56,12 @@ def single() -> None:
 
 
 def stages() -> None:
-    """What each stage of `Hybrid()` adds, from methods that stop before it."""
+    """What each stage of `Hybrid(noise=0)` adds, from methods that stop before it."""
     methods = {
         "polynomials": (PiecewisePolynomial(), "values"),
-        "and the frame": (Hybrid(), "residual"),
-        "and the filter": (Hybrid(delta=0.0), "values"),
-        "and extrapolation": (Hybrid(), "values"),
+        "and the frame": (Hybrid(noise=0), "residual"),
+        "and the filter": (Hybrid(delta=0.0, noise=0), "values"),
+        "and extrapolation": (Hybrid(noise=0), "values"),
     }
 
     def compiled(method: jaxrecon.Method, field: str) -> Callable[[], Any]:

@@ -57,7 +57,7 @@ def work_of(jaxpr: Any) -> Work:
     """A loop of unknown length counts once, and of several branches the cheapest counts."""
     total = np.zeros(2)
     for step in jaxpr.eqns:
-        name, inner = step.primitive.name, [work_of(own) for own in jaxprs_in_params(step.params)]
+        name, inner = step.primitive.name, np.array([*map(work_of, jaxprs_in_params(step.params))])
         if name in ("dot_general", "conv_general_dilated"):
             (left, right), out = (variable.aval for variable in step.invars), step.outvars[0].aval
             numbers = step.params["dimension_numbers"]
@@ -70,7 +70,7 @@ def work_of(jaxpr: Any) -> Work:
             total[1] += sum(v.aval.size * v.aval.dtype.itemsize for v in (*step.invars, *step.outvars))
         elif name == "custom_linear_solve":
             total += work_of(step.params["jaxprs"].solve.jaxpr)
-        elif inner:
+        elif len(inner):
             total += (
                 np.min(inner, axis=0)
                 if name == "cond"

@@ -35,6 +35,7 @@ def test_signals_with_their_own_edges_and_frequencies():
     close(values, [f(X) for f in signals], FLOAT32)
 
 
+@pytest.mark.slow
 def test_a_signal_with_nothing_given():
     result = jaxrecon.reconstruct(K, Y, X)
     close(result.edges, EDGES, 1e-5)

@@ -21,7 +21,6 @@ from jaxrecon._image.pixels import resized
 from .calls import CALLS, agree
 from .common import EDGES, K, Y, as_on_a_gpu, close, hybrid
 
-
 PARTS = 8  # so that each ends well before a test counts as hung
 
 

@@ -112,6 +112,7 @@ def test_gradient_at_integer_frequencies(offset):
     assert slopes(k, box_samples(K))[0] @ direction == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_grad_of_vmap_over_frequency_sets():
     k = np.array([sampling.jittered(64, seed=seed) for seed in range(8)])
     together = jax.jit(jax.grad(lambda k, y: jax.vmap(loss)(k, y).sum()))(k, box_samples(k))

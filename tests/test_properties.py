@@ -1,11 +1,12 @@
 """Seeded properties of the reconstruction."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.problems import X
-from jaxrecon import sampling
+from jaxrecon import Hybrid, examples, sampling
 
 from .common import close, hybrid
 
@@ -22,16 +23,26 @@ def problem(seed):
     )
 
 
+def noisy_packet(seed):
+    """It takes the prior and all of the paper's stages."""
+    k, (noise, _), _ = problem(seed)
+    return k, examples.packet.samples(k) + 1e-3 * noise, np.array(examples.packet.edges)
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
 @given(seeds, st.complex_numbers(max_magnitude=10))
-def test_linearity(seed, factor):
+def test_linearity(noise, seed, factor):
     k, (y, z), edges = problem(seed)
-    a, b, both = (hybrid(k, samples, edges=edges).values for samples in (y, z, y + factor * z))
+    a, b, both = (
+        hybrid(k, samples, edges=edges, method=Hybrid(noise=noise, size=1, detail=0.1), throw=False).values
+        for samples in (y, z, y + factor * z)
+    )
     close(both, a + factor * b, 1e-8)
 
 
 @given(seeds)
 def test_reordering(seed):
-    k, (y, _), edges = problem(seed)
+    k, y, edges = noisy_packet(seed)
     order = np.random.default_rng(seed).permutation(len(k))
     close(
         hybrid(k[order], y[order], X[::-1], edges[::-1]).values[::-1], hybrid(k, y, edges=edges).values, 1e-8
@@ -40,7 +51,7 @@ def test_reordering(seed):
 
 @given(seeds, st.floats(-50, 50), st.floats(-6, 6))
 def test_shifting_and_scaling(seed, shift, exponent):
-    k, (y, _), edges = problem(seed)
+    k, y, edges = noisy_packet(seed)
     scale = 10**exponent
     moved = hybrid(
         k / scale,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, PyTree, Real
 
 from .memory import items_at_once, memory_needed
 from .tracing import on_cpu
@@ -40,7 +40,7 @@ def first_that_fits(
     index = jnp.int32(len(sizes) - 1)
     for place, size in reversed(list(enumerate(sizes[:-1]))):
         index = jnp.where(fits(size), place, index)
-    return jax.lax.switch(_largest_in_batch(index), [functools.partial(function, size) for size in sizes])
+    return jax.lax.switch(largest_in_batch(index), [functools.partial(function, size) for size in sizes])
 
 
 def quick_if(enough: Bool[Array, ""], quick: Callable[[], _T], general: Callable[[], _T]) -> _T:
@@ -49,11 +49,12 @@ def quick_if(enough: Bool[Array, ""], quick: Callable[[], _T], general: Callable
 
 
 @custom_vmap
-def _largest_in_batch(value: Int[Array, ""]) -> Int[Array, ""]:
+def largest_in_batch(value: Real[Array, ""]) -> Real[Array, ""]:
+    """The value or, under `vmap`, the batch's largest, so that all members take one branch or loop."""
     return value
 
 
-_largest_in_batch.def_vmap(lambda size, batched, values: (_largest_in_batch(values.max()), False))
+largest_in_batch.def_vmap(lambda size, batched, values: (largest_in_batch(values.max()), False))
 
 
 def only_if(wanted: Bool[Array, ""], work: Callable[[], _T], otherwise: _T) -> _T:

@@ -87,6 +87,9 @@ def reconstruct(
     magnitude: Magnitude = None,
     phase: Phase = None,
     precision: Precision = "float64",
+    error_bars: Annotated[
+        bool, Option("--error-bars", help="Also write the standard deviations of the values and the edges.")
+    ] = False,
 ) -> int:
     """Reconstruct each signal in a file, and write x, values and edges."""
     from . import setup
@@ -99,7 +102,7 @@ def reconstruct(
 
     search = reconstruction.Search(setup.parse_edges(edges), joint, max_edges)
     return reconstruction.run(
-        source, output, search, points, setup.choose_method(method, noise, max_edges), plot
+        source, output, search, points, setup.choose_method(method, noise, max_edges), plot, error_bars
     )
 
 

@@ -46,8 +46,9 @@ def signals(
     fourier: np.ndarray,
     edges: np.ndarray,
     batch: tuple[int, ...],
+    bars: np.ndarray | None = None,
 ) -> None:
-    """Results over the plain Fourier reconstruction, with their edges. Complex ones show their magnitude."""
+    """Results over the plain Fourier sum, with edges and error bars. Complex ones show their magnitude."""
     figure, axes = _figure(len(fourier), 1, 10, 1.6 + 2.2 * len(fourier))
     shown = np.nan_to_num(fourier if values is None else values)
     nearly_real = np.linalg.norm(np.imag(shown)) <= 0.1 * np.linalg.norm(np.real(shown))
@@ -58,13 +59,16 @@ def signals(
         )
         if values is not None:
             panel.plot(x, part(values[row]), color=_BLUE, lw=1.3, label="jaxrecon")
+            if bars is not None:
+                limits = (part(values[row]) + side * 2 * bars[row] for side in (-1, 1))
+                panel.fill_between(x, *limits, color=_BLUE, alpha=0.25, lw=0, label="± 2 standard deviations")
         if np.isnan(fourier[row]).all():
             panel.set_title("failed")
         for edge in edges[row][edges[row] < source.domain[1]]:
             panel.axvline(edge, color=_ORANGE, lw=0.9, ls=":", label="edge")
         panel.set_ylabel(f"signal {label(index)}\n" * bool(batch) + ("Re f" if nearly_real else "|f|"))
-    entries = {line.get_label(): line for panel in axes for line in panel.lines}
-    figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=3, frameon=False)
+    entries = {line.get_label(): line for panel in axes for line in (*panel.lines, *panel.collections)}
+    figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=4, frameon=False)
     axes[-1].set_xlabel("x")
     some = (
         f" (the first {len(fourier)} of {math.prod(batch)} signals)"

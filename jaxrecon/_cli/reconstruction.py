@@ -44,7 +44,13 @@ class Search(NamedTuple):
 
 
 def run(
-    source: Source, path: Path, search: Search, points: int | None, method: Method, plot: Path | None
+    source: Source,
+    path: Path,
+    search: Search,
+    points: int | None,
+    method: Method,
+    plot: Path | None,
+    error_bars: bool,
 ) -> int:
     """Write the result, and return the exit code."""
     with source.open() as (data, options):
@@ -65,23 +71,31 @@ def run(
         dtype = np.result_type(source.precision, np.float32 if source.real else np.complex64)
         with writing(path, (*batch, len(x)), dtype, settings) as output:
             samples = source.checked_batch(data, search.edges)
-            edges, flags = _shared_edges(data, search, method, options)
+            edges, edge_bars, flags = _shared_edges(data, search, method, options)
             size = chunk_rows(math.prod(batch[1:]) * (len(k) + len(x)), edges is None, method)
-            parts = []
+            parts, bars = (
+                [],
+                output.reserve("error_bars", output.values.shape, source.precision) if error_bars else None,
+            )
             for rows, chunk in chunks(samples, size, None):
-                result = reconstruct(k, chunk, x, edges=edges, method=method, throw=False, **options)
+                result = reconstruct(
+                    k, chunk, x, edges=edges, method=method, error_bars=error_bars, throw=False, **options
+                )
                 count = rows.stop - rows.start
-                values = np.asarray(result.values)[:count]
-                output.values[rows if batch else ...] = values if batch else values[0]
+                for target, array in [(output.values, result.values), (bars, result.error_bars)]:
+                    if target is not None:
+                        target[rows if batch else ...] = np.asarray(array)[slice(count) if batch else 0]
                 output.check()
-                parts.append(_per_signal(result, count))
+                parts.append(_per_signal(dataclasses.replace(result, error_bars=None), count))
             arrays = _joined(parts, source.domain[1], batch)
             arrays["edges"] = arrays["edges"] if edges is None else np.sort(np.asarray(edges, float))
+            if error_bars and edges is not None:
+                arrays["edge_error_bars"] = np.zeros(len(edges)) if edge_bars is None else edge_bars
             arrays["status"] |= flags
             output.arrays |= arrays | {"x": x}
             given = 1.0 if data.weights is None else data.weights
             code = announce(arrays["status"], set_aside(arrays.get("weights"), given, k, source.domain))
-            shown = plots.first_signals(output.values)
+            shown, band = (None if a is None else plots.first_signals(a) for a in (output.values, bars))
         start, end = source.domain
         print(plain(f"Wrote {path}: {_summary(arrays, end)}, at {len(x)} points on [{start:g}, {end:g}]."))
         if plot is not None:
@@ -90,7 +104,14 @@ def run(
             )
             marks = np.broadcast_to(arrays["edges"], (*batch, arrays["edges"].shape[-1]))
             plots.signals(
-                plot, source, x, shown, np.asarray(plain_fourier.values), plots.first_signals(marks), batch
+                plot,
+                source,
+                x,
+                shown,
+                np.asarray(plain_fourier.values),
+                plots.first_signals(marks),
+                batch,
+                band,
             )
     return code
 
@@ -119,22 +140,25 @@ def joint_edges(data: files.Samples, options: dict[str, Any], **search: Any) -> 
 
 def _shared_edges(
     data: files.Samples, search: Search, method: Method, options: dict[str, Any]
-) -> tuple[Any, Any]:
-    """The edges for all signals, or None to find each one's own, and the status of the search."""
+) -> tuple[Any, Any, Any]:
+    """The edges for all signals, or None to find each one's own; and the search's error bars and status."""
     if search.edges is not None and (search.joint or search.max_edges is not None):
         raise InputError("--edges leaves nothing to search for: leave out --joint and --max-edges.")
     if not search.joint:
         if search.max_edges is not None and not isinstance(method, Auto):
             raise InputError("--max-edges needs --method auto or --joint.")
-        return () if search.edges is None and not signal_method(method).uses_edges else search.edges, 0
+        return () if search.edges is None and not signal_method(method).uses_edges else search.edges, None, 0
     found = joint_edges(data, options, max_edges=search.max_edges or Auto().max_edges)
-    return found.locations[: found.count], found.status
+    return found.locations[: found.count], np.asarray(found.error_bars)[: found.count], found.status
 
 
 def _per_signal(result: Result, count: int) -> dict[str, np.ndarray]:
     arrays = details(result)
-    edges = np.broadcast_to(arrays["edges"], (*result.status.shape, result.edges.shape[-1]))
-    return {name: array[:count] for name, array in (arrays | {"edges": edges}).items()}
+    shape = (*result.status.shape, result.edges.shape[-1])
+    arrays |= {
+        name: np.broadcast_to(arrays[name], shape) for name in ("edges", "edge_error_bars") if name in arrays
+    }
+    return {name: array[:count] for name, array in arrays.items()}
 
 
 def _joined(parts: list[dict[str, np.ndarray]], end: float, batch: tuple[int, ...]) -> dict[str, np.ndarray]:

@@ -22,6 +22,8 @@ from .._signal.problem.extent import known_m
 from .._verbs.reconstruct import reconstruct
 from .parameters import continuous, first_offsets, select, shifted
 
+_USUAL = "delta", "alpha", "kappa"  # to train. More would not fit the checkpoints that users have
+
 
 @dataclasses.dataclass(frozen=True)
 class _Constants:
@@ -50,8 +52,8 @@ class Layer(eqx.Module):
     Args:
         method: by default `Hybrid()`. A published method takes its smooth form, as in `tune`.
         edges: by default none. None finds them for each signal.
-        trainable: any of "delta", "alpha", "kappa", "ridge" and "frequencies". By default those of
-            the first three that the method has.
+        trainable: any of "delta", "alpha", "kappa", "ridge", "spread", "cycles", "decay" and "frequencies";
+            or "all", for every one but the last. By default those of the first three that the method has.
 
     >>> from jaxrecon import sampling
     >>> layer = Layer(sampling.jittered(16), [0.25, 0.5], edges=[0.3], trainable=["alpha"])
@@ -81,10 +83,9 @@ class Layer(eqx.Module):
             raise InputError("A `Layer` keeps its arguments as constants: build it outside jit and vmap.")
         check_values(arguments, bool(real))
         method = method.smooth_form(np.asarray(known_m(arguments)))
-        usual = [name for name in continuous(method) if name != "ridge"]
-        names = select(
-            "trainable", usual if trainable is None else trainable, (*continuous(method), "frequencies")
-        )
+        usual = [name for name in continuous(method) if name in _USUAL]
+        wanted = usual if trainable is None else continuous(method) if trainable == "all" else trainable
+        names = select("trainable", wanted, (*continuous(method), "frequencies"))
         self.offsets = first_offsets(method, names)
         if "frequencies" in names:
             self.offsets["frequencies"] = jnp.zeros_like(arguments.frequencies)
@@ -103,17 +104,26 @@ class Layer(eqx.Module):
         return start.frequencies + self.offsets.get("frequencies", 0) / (start.domain[1] - start.domain[0])
 
     def __call__(
-        self, samples: Numbers, *, edges: Numbers | None = None, key: PRNGKeyArray | None = None
+        self,
+        samples: Numbers,
+        *,
+        edges: Numbers | None = None,
+        weights: Numbers | None = None,
+        frequencies: Numbers | None = None,
+        key: PRNGKeyArray | None = None,
     ) -> Inexact[Array, "*batch p"]:
-        """The values. `edges` replaces the layer's own; `key` is ignored, for `eqx.nn.Sequential`."""
+        """The values. `edges`, `weights` and `frequencies` replace the layer's own, for all or each signal.
+
+        `key` is ignored, for `eqx.nn.Sequential`.
+        """
         fixed = self._constants.thaw()[0]
         return reconstruct(
-            self.frequencies,
+            self.frequencies if frequencies is None else frequencies,
             samples,
             fixed.x,
             edges=fixed.edges if edges is None else edges,
             method=self.method,
             domain=fixed.domain,
             real=self._real,
-            weights=fixed.weights,
+            weights=fixed.weights if weights is None else weights,
         ).values

@@ -21,6 +21,7 @@ from .parameters import Settings, assigned
 
 Loss = Callable[[Array, Array], Array]
 _PROBES = 32  # the fewest, over all signals, that gauge how much noise a method lets through
+_NUDGE = 0.25  # of the noise, for each probe. It raises the noise that a method gauges by 3%
 _PILOT_SHARE = 0.85  # of the band; what lies above gauges the noise
 
 
@@ -49,11 +50,11 @@ def mean_squared_error(values: Inexact[Array, "b p"], targets: Inexact[Array, "b
 def risk(values: Inexact[Array, "b rows p"], pilot: Inexact[Array, "b rows p"]) -> Float[Array, ""]:
     """Stein's unbiased estimate of the mean squared error, given an unbiased pilot B.
 
-    For samples y with noise n, E‖Ay - f‖² = E‖Ay - By‖² + E‖An‖² - E‖An - Bn‖². Row 0 is the signal,
-    and the other rows are fresh noise of the same size.
+    For samples y with noise n, E‖Ay - f‖² = E‖Ay - By‖² + E‖An‖² - E‖An - Bn‖². Row 0 is the signal, and
+    the other rows have a little fresh noise added. What that changes gives An, also if A is not linear.
     """
-    gaps = power(values - pilot)
-    return gaps[:, 0].mean() + (power(values[:, 1:]) - gaps[:, 1:]).mean()
+    passed, piloted = ((rows[:, 1:] - rows[:, :1]) / _NUDGE for rows in (values, pilot))
+    return power(values[:, 0] - pilot[:, 0]).mean() + (power(passed) - power(passed - piloted)).mean()
 
 
 def any_bits(status: Int[Array, "..."]) -> Int[Array, ""]:
@@ -124,14 +125,18 @@ class Objective(eqx.Module):
         rows = np.where(weights > 0, rows, 0)
 
         count = samples.shape[1] * (2 if self.options["real"] else 1)
-        pilot = Hybrid(0.0, 0.0, 0.0, modes=int(_PILOT_SHARE * min(m, count // 2)))
+        pilot = Hybrid(0.0, 0.0, 0.0, modes=int(_PILOT_SHARE * min(m, count // 2)), noise=0)
         probed = dataclasses.replace(self, examples=self.examples._replace(samples=rows))
         values, residual, _ = map(on_host, eqx.filter_jit(Objective.predict)(probed, pilot))
         left = residual**2 * (weights * abs(rows) ** 2).sum(axis=-1)
         level = np.sqrt(left[:, :1] / left[:, 1:].mean()) if noise is None else noise
-        scale = np.ones_like(left)[..., None]
-        scale[:, 1:, 0] = level
-        signals = self.examples._replace(samples=rows * scale, targets=values * scale)
+        nudge = (
+            _NUDGE
+            * np.broadcast_to(level, left.shape)[..., None]
+            * (np.arange(left.shape[1]) > 0)[None, :, None]
+        )
+        samples, targets = ((own[:, :1] + nudge * own).astype(own.dtype) for own in (rows, values))
+        signals = self.examples._replace(samples=samples, targets=targets)
         return dataclasses.replace(self, examples=signals, loss=risk)
 
 

@@ -13,7 +13,7 @@ from .._base.errors import InputError
 from .._base.method import Method
 from .._base.progress import track
 from .._base.settings import replace, settings
-from .._base.status import Status, report
+from .._base.status import report
 from .._signal.methods.base import signal_method
 from .._signal.problem.arguments import Arguments, gather
 from .._signal.problem.checks import check_values
@@ -59,8 +59,9 @@ def tune(
     Args:
         targets: the true values at `x`, one row per signal. Without them, the mean squared error
             is estimated from the samples.
-        free: which of "delta", "alpha", "kappa", "ridge" and "max_degree" may change. By default all
-            that the method has. The last is a whole number, so it is searched for.
+        free: which of "delta", "alpha", "kappa", "ridge", "spread", "cycles", "decay" and "max_degree" may
+            change. By default all that the method has. The last is a whole number, so it is searched for,
+            and by default only where there is no prior to do its job.
         loss: a function of (values, targets), both of shape (signals, P). By default the mean
             squared error.
         noise: without targets, the rms noise of a sample of weight 1. By default estimated.
@@ -84,7 +85,8 @@ def tune(
     m = np.asarray(known_m(arguments))
     method = signal_method(method).smooth_form(m)
     searched = ("max_degree",) if settings(method).get("max_degree") is not None else ()
-    free = select("free", free, continuous(method) + searched)
+    usual = continuous(method) + searched * ("spread" not in continuous(method))
+    free = select("free", usual if free is None else free, continuous(method) + searched)
     if not free:
         raise InputError("`free` is empty: name at least one setting.")
 
@@ -98,9 +100,7 @@ def tune(
     objective = objective.on_devices() if batch_size is None else objective
 
     pool = candidates(method, free, float(m), starts, seed)
-    # Without targets the signals come with probes of pure noise, which no fit explains.
-    excused = Status.UNEXPLAINED.value if targets is None else 0
-    log = Log(objective, method, row(pool, 0), lambda status: report(status & ~excused))
+    log = Log(objective, method, row(pool, 0), report)
     others = range(1, len(pool[free[0]]) if starts > 1 else 1)
     ranks = np.argsort([log.evaluate(row(pool, i)) for i in track(others, "Screening", progress)])
     losses = train(

@@ -1,6 +1,6 @@
 """`find_edges`: where a signal or its slope jumps."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ def _find(arguments: Arguments, size: SearchSize, max_edges: int, joint: bool, r
             found = _match(found, guess, domain, sampling)
         jumps = found.jumps.real if real else found.jumps
         status = found.status | sampling.status | status.max()
-        return Edges(found.locations, found.count, jumps if joint else jumps[0], status)
+        return Edges(found.locations, found.count, jumps if joint else jumps[0], status, found.error_bars)
 
     return each_signal(one, arguments, arguments.batch[:-1] if joint else arguments.batch)
 
@@ -118,4 +118,5 @@ def _match(found: Edges, guess: Float[Array, " e"], domain: Float[Array, " 2"], 
     )
     locations = jnp.where(matched, found.locations[nearest], guess)
     jumps = found.jumps[:, nearest] * matched[None]
-    return Edges(locations, inner.sum(), jumps, status)
+    bars = jnp.where(matched, cast(Any, found.error_bars)[nearest], jnp.where(inner, jnp.inf, 0))
+    return Edges(locations, inner.sum(), jumps, status, bars)

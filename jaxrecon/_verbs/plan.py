@@ -16,7 +16,7 @@ from .._base.method import Method
 from .._base.numerics import power, safe_divide
 from .._base.settings import with_traced_counts
 from .._base.sharding import SHARED, on_their_device
-from .._base.status import Status, report
+from .._base.status import Status, flag, report
 from .._base.tracing import concrete, pinned, traced
 from .._signal.methods.base import FixedMethod, fitting_method
 from .._signal.methods.hybrid import Hybrid
@@ -27,6 +27,7 @@ from .._signal.problem.layout import Layout
 from .._signal.problem.sampling import Sampling
 
 _PROBES = 128
+_TRIALS, _OVERALL, _AT_A_POINT = 16, 4.0, 30.0  # of noise. Usual patterns amplify it up to 1.5 and 10 times
 _for_a_batch = quick_jit(hasty=False, batch_axes=lambda *_: (SHARED, np.s_[:-1]))
 
 
@@ -89,12 +90,19 @@ def plan(
     real: bool = False,
     weights: Numbers | None = None,
     matrix_free: bool | None = None,
+    noise: Numbers | None = None,
+    size: Numbers | None = None,
 ) -> Plan:
     """Set up a fixed method once, to apply it to many signals with the same edges.
 
-    `plan(frequencies, x, ...)(samples)` equals `reconstruct(frequencies, samples, x, ...).values`.
+    It gives the values that `reconstruct` does for its `method`, which is linear.
     The arguments are those of `reconstruct`, but the default method is `Hybrid()`, and there are
     no samples to find edges or choose settings from: without `edges`, the signals have none.
+
+    Args:
+        noise: the rms noise of a sample of weight 1, for the prior of a `Hybrid`. Without it the plan is for
+            clean samples, and warns if it would amplify noise far more than is usual.
+        size: with `noise`, the rough rms of the signals.
 
     >>> from jaxrecon import examples, sampling
     >>> k = sampling.jittered(64)
@@ -109,18 +117,25 @@ def plan(
             "A plan has no samples to choose `method` or find `edges` from: reconstruct one signal, "
             "then pass edges=result.edges and method=result.method."
         )
+    given, method = method, method.linear(noise, size)
     sizes = method.sizes(Extent.of(arguments, arguments.pieces, bool(real), matrix_free))
-    sorted_edges, status, linear_map = _build(arguments, with_traced_counts(method), sizes, bool(real))
-    report(status, culprits(arguments, status))
+    unasked = noise is None and method is not given  # nobody has said that the samples are clean
+    sorted_edges, status, linear_map = _build(
+        arguments, with_traced_counts(method), sizes, bool(real), unasked
+    )
+    advice = {
+        Status.UNSTABLE: "This plan is for clean samples: give `noise` and `size`, or noise=0 if they are. "
+    }
+    report(status, culprits(arguments, status) | (advice if unasked else {}))
     linear_map = linear_map if traced(linear_map) else linear_map.compressed()
     shape, kept = (arguments.points, arguments.size), jax.device_put(arguments.weights)
     return Plan(sorted_edges, jax.device_put(method), status, linear_map, kept, bool(real), shape)
 
 
-@quick_jit("real", hasty=False)
+@quick_jit("real", "unasked", hasty=False)
 @pinned
 def _build(
-    arguments: Arguments, method: FixedMethod, sizes: Any, real: bool
+    arguments: Arguments, method: FixedMethod, sizes: Any, real: bool, unasked: bool
 ) -> tuple[Array, Array, LinearMap]:
     sampling = method.adjusted(Sampling(arguments.frequencies, arguments.weights, arguments.domain, real))
     layout = Layout(sampling, arguments.domain, jnp.asarray(arguments.edges), arguments.x)
@@ -129,7 +144,16 @@ def _build(
     # How fast an iterative solver converges depends on the frame, hardly on the signal.
     probe = jax.random.normal(jax.random.key(0), sampling.scale.shape, sampling.scale.dtype)
     status |= operator(sampling.to_unit(probe)).status & Status.NOT_CONVERGED.value
-    return layout.edges, status, operator.for_plan(sampling, layout)
+    linear_map = operator.for_plan(sampling, layout)
+    return layout.edges, status | (_amplifies(linear_map, sampling) if unasked else 0), linear_map
+
+
+def _amplifies(linear_map: LinearMap, sampling: Sampling) -> Int[Array, ""]:
+    """`UNSTABLE` if white noise comes out far larger than from a Fourier sum, overall or at some point."""
+    shape = _TRIALS if linear_map.cheap else 1, len(sampling.scale)
+    noise = jax.random.normal(jax.random.key(0), shape, sampling.scale.dtype) * sampling.length
+    gains = jax.lax.stop_gradient(power(linear_map(noise)).mean(axis=0) / (2 * sampling.m))
+    return flag(Status.UNSTABLE, (gains.mean() > _OVERALL**2) | (gains.max(initial=0) > _AT_A_POINT**2))
 
 
 def _complex_type(plan: Plan) -> np.dtype:

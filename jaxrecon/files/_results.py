@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _VERSION = 1
 _CHOSEN = ("degree", "modes", "ridge", "alpha", "kappa", "shrinkage", "features", "carrier", "trust")
+_GAUGED = ("noise", "size", "cycles", "detail")
 _LIMITS = {".npz": MAX_ENTRIES, ".csv": 1 << 26, ".tsv": 1 << 26, ".mat": 10**8} | dict.fromkeys(
     HDF5_SUFFIXES, 1 << 40
 )
@@ -40,11 +41,14 @@ def check_output(path: Path, shape: tuple[int, ...]) -> None:
 
 
 def details(result: "Result") -> dict[str, np.ndarray]:
-    """All of a result but its values. `Auto`'s choices are named chosen_degree and so on."""
+    """All of a result but its values. What was chosen or gauged is named chosen_degree and so on."""
     arrays = {"edges": result.edges, "status": result.status, "residual": result.residual}
     if result.noise is not None:
         arrays |= {"noise": result.noise, "weights": result.weights}
         arrays |= {f"chosen_{name}": getattr(result.method, name) for name in _CHOSEN}
+    elif all(getattr(result.method, name, None) is not None for name in _GAUGED):
+        arrays |= {f"chosen_{name}": getattr(result.method, name) for name in _GAUGED}
+    arrays |= {"error_bars": result.error_bars, "edge_error_bars": result.edge_error_bars}
     return {name: np.asarray(array) for name, array in arrays.items() if array is not None}
 
 
@@ -53,12 +57,19 @@ def write_result(path: PathLike, x: ArrayLike, result: "Result", **settings: Any
 
     `settings`, such as domain=(0, 1), are stored beside the method; they must suit JSON.
     """
+    import jax
+
+    from .._base.settings import replace
     from .._methods.auto import Auto
 
     values, x = np.asarray(result.values), np.asarray(x)
     if x.shape != values.shape[-1:]:
         raise InputError(f"`x` has shape {x.shape}, and the values {values.shape}: give the same points.")
-    settings = {"method": describe(result.method if result.noise is None else Auto())} | settings
+    method = result.method if result.noise is None else Auto()
+    if axes := np.ndim(getattr(method, "size", 0)):  # what each signal has of its own is among the arrays
+        first = jax.tree.map(lambda setting: np.asarray(setting)[(0,) * axes], method)
+        method = replace(first, **dict.fromkeys(_GAUGED))
+    settings = {"method": describe(method)} | settings
     with writing(Path(path), values.shape, values.dtype, settings) as output:
         output.values[...] = values
         output.arrays |= {"x": x} | details(result)

@@ -170,3 +170,21 @@ def test_the_commands_work_in_float32_on_request(run):
     found = [float(line.split()[0]) for line in run("edges in.npz --precision float32").out.splitlines()[1:]]
     close(found, EDGES, 1e-5)
     close(found, np.float32(found), 1e-14)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--edges 0.3,0.7",
+        pytest.param("--joint", marks=pytest.mark.slow),
+        pytest.param("--real", marks=pytest.mark.slow),
+    ],
+)
+def test_error_bars_are_written_and_drawn(run, options):
+    np.savez("in.npz", frequencies=K, samples=examples.add_noise([Y, Y, Y], 30))
+    run(f"reconstruct in.npz -o out.h5 --method hybrid --error-bars --points 100 --plot out.png {options}")
+    out = files.read_result("out.h5")
+    assert 0.85 < np.mean(abs(out["values"] - examples.f2(out["x"])) < 2 * out["error_bars"]) <= 1
+    assert out["error_bars"].mean() < 0.02
+    assert (abs(out["edges"] - EDGES) <= 4 * out["edge_error_bars"]).all()
+    assert out["chosen_noise"].shape == (3,)

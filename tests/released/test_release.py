@@ -54,7 +54,9 @@ def test_fields_status_bits_and_flags_stay(release):
 
 @pytest.mark.parametrize("name", record.CALLS)
 def test_a_fixed_method_keeps_its_values(name):
-    result = record.call(name)
+    """A `Hybrid` that gauges the noise is judged against the truth. Its linear form is as it was."""
+    options = {"frequencies": K, "samples": Y, "x": X, "edges": record.EDGES} | record.CALLS[name]
+    result = jaxrecon.reconstruct(**options | {"method": options["method"].linear()}, throw=False)
     close(result.values[KEPT], EXPECTED[name], ROUNDING)
     close(result.residual, EXPECTED[f"{name}.residual"], ROUNDING)
 
@@ -86,4 +88,5 @@ def test_a_stored_choice_of_auto_gives_the_same_values():
 
 def test_a_checkpoint_of_a_layer_gives_the_same_values():
     layer = eqx.tree_deserialise_leaves(FILES / "layer.eqx", record.layer())
-    close(layer(Y)[KEPT], EXPECTED["layer"], ROUNDING)
+    linear = jaxrecon.plan(layer.frequencies, X, edges=record.EDGES, method=layer.method, noise=0)
+    close(linear(Y)[KEPT], EXPECTED["layer"], ROUNDING)

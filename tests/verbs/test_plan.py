@@ -21,6 +21,8 @@ NOISY = examples.add_noise(Y, 20)
         (Hybrid(), {}),
         (Hybrid(), {"real": True}),
         pytest.param(Hybrid(), {"matrix_free": True}, marks=pytest.mark.slow),
+        (Hybrid(noise=0.01, size=1, detail=0.01), {}),
+        (Hybrid(noise=0.01, size=1, detail=0.01), {"real": True}),
         (Hybrid.published(38), {}),
         (Filter(), {}),
         (PiecewisePolynomial(), {}),
@@ -30,7 +32,7 @@ NOISY = examples.add_noise(Y, 20)
 def test_a_plan_equals_reconstruct_and_has_an_adjoint(method, options):
     operator = jaxrecon.plan(K, X, edges=EDGES, method=method, **options)
     values = operator(NOISY)
-    close(values, hybrid(y=NOISY, method=method, real="real" in options).values, 1e-11)
+    close(values, hybrid(y=NOISY, method=operator.method, real="real" in options).values, 1e-11)
     other = np.exp(1j * np.arange(len(X)) ** 2.0)
     left, right = np.vdot(other, values), np.vdot(operator.adjoint(other), NOISY)
     assert left.real == pytest.approx(right.real, rel=1e-10)

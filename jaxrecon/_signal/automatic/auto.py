@@ -90,6 +90,7 @@ class SignalAuto(SignalMethod, listed=False):
             status=result.status | self.validity() | status,
             noise=jax.lax.stop_gradient(noise),
             weights=signal.sampling.given_weights * good,
+            edge_error_bars=edges.error_bars if searching else None,
         )
 
     def shown(self, used: Hybrid, pieces: int | None) -> Method:
@@ -135,7 +136,9 @@ class AfterSearch(SignalMethod, listed=False):
         result = self.method.solve(
             dataclasses.replace(signal, edges=edges.locations, edges_known=True), sizes.method
         )
-        return dataclasses.replace(result, status=result.status | edges.status)
+        return dataclasses.replace(
+            result, status=result.status | edges.status, edge_error_bars=edges.error_bars
+        )
 
-    def shown(self, used: None, pieces: int | None) -> Method:
-        return self.method
+    def shown(self, used: Any, pieces: int | None) -> Method:
+        return self.method.shown(used, pieces)

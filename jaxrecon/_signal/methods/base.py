@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from ..._base.arrays import Numbers
 from ..._base.errors import InputError
 from ..._base.method import Method, check_is_method
 from ..._base.numerics import power, safe_divide, safe_sqrt
@@ -34,12 +35,15 @@ class Result(eqx.Module):
         values: the signal at `x`. NaN where `status` holds an error.
         edges: sorted. Found edges have the batch's shape in front. Where signals have fewer than
             others, or under `jit`, they are padded with the domain's upper end, which has no effect.
-        method: the one given or, for `Auto`, the `Hybrid` that it chose, with the batch's shape in
-            front of each setting. With `edges` it can be passed to `plan`.
+        method: a linear one that gives these values: the `Hybrid` that `Auto` chose; a `Hybrid` with the
+            noise that it gauged; or else the one given. What was chosen has the batch's shape in front. With
+            `edges` it can be passed to `plan`.
         residual: the misfit to the samples before filtering, relative to their norm.
         status: `Status` bits; 0 if all is well.
         noise: the rms noise of a sample of weight 1 that `Auto` worked with; else None.
         weights: from `Auto`, the weights of the samples, with 0 for those that it set aside; else None.
+        error_bars: if they were asked for, one standard deviation of each value's whole error; else None.
+        edge_error_bars: the same for each edge. They are 0 for edges that were given, and for padding.
     """
 
     values: Inexact[Array, "*batch p"]
@@ -49,6 +53,8 @@ class Result(eqx.Module):
     status: Int[Array, "*batch"]
     noise: Float[Array, "*batch"] | None
     weights: Float[Array, "*batch n"] | None = None
+    error_bars: Float[Array, "*batch p"] | None = None
+    edge_error_bars: Float[Array, "... e"] | None = None
 
 
 class Signal(eqx.Module):
@@ -162,11 +168,17 @@ class Stepwise(LinearMap):
 
 
 class FixedMethod(SignalMethod, listed=False):
-    """A method that is linear in the samples, so that one operator serves every signal."""
+    """A method whose set-up does not depend on the samples, so that one operator serves every signal."""
 
     @abc.abstractmethod
     def operator(self, sampling: Sampling, layout: Layout, sizes: Any) -> Operator:
         """Do all the work that does not depend on the samples."""
+
+    def linear(self, noise: Numbers | None = None, size: Numbers | None = None) -> Self:
+        """The method for a plan: it gauges nothing, and is for any `noise` and `size` that are given."""
+        if noise is not None or size is not None:
+            raise InputError(f"`noise` and `size` have no effect on {type(self).__name__}: use Hybrid().")
+        return self
 
     def adjusted(self, sampling: Sampling) -> Sampling:
         """The sampling that the operator and the layout are built for."""

@@ -81,5 +81,5 @@ class FilteredFrame(Operator):
         if not (isinstance(self.frame, DenseFrame) and isinstance(self.series, DenseSeries)):
             return super().for_plan(sampling, layout)
         return SumOfTerms(
-            (Modes.of(self.frame, self.series.filters, layout.present, sampling),), sampling.kept
+            (Modes.of(self.frame.inverse(), self.series.filters, layout.present, sampling),), sampling.kept
         )

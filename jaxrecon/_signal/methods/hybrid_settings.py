@@ -24,3 +24,9 @@ class HybridSettings(eqx.Module):
     shrinkage: Float[ArrayLike, ""] | None
     carrier: Float[ArrayLike, ""] | None
     trust: Float[ArrayLike, " n"] | None
+    spread: Float[ArrayLike, ""] | None
+    cycles: Float[ArrayLike, ""] | None
+    decay: Float[ArrayLike, ""] | None
+    noise: Float[ArrayLike, ""] | None
+    size: Float[ArrayLike, ""] | None
+    detail: Float[ArrayLike, "..."] | None

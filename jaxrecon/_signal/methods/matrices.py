@@ -21,7 +21,6 @@ from ..._base.numerics import scale_rows, times, times_real
 from ..._base.tracing import on_cpu
 from ..problem.sampling import Sampling
 from ..stages.filter import PointFilters
-from ..stages.frame import DenseFrame
 from ..stages.series import filtered_waves, fold
 
 _CPU_BLOCK = 512  # signals whose temporaries fit the last-level cache
@@ -91,10 +90,14 @@ class Modes(eqx.Module):
 
     @classmethod
     def of(
-        cls, frame: DenseFrame, filters: PointFilters, finish: Callable[[Array], Array], sampling: Sampling
+        cls,
+        inverse: Float[Array, "n modes"],
+        filters: PointFilters,
+        finish: Callable[[Array], Array],
+        sampling: Sampling,
     ) -> "Modes":
-        """`finish` takes filtered values to the caller's."""
-        count, (sums, differences) = len(sampling.scale), fold(frame.inverse())
+        """`inverse` takes samples to Fourier coefficients, and `finish` filtered values to the caller's."""
+        count, (sums, differences) = len(sampling.scale), fold(inverse)
         psi = finish(jnp.concatenate(filtered_waves(filters, sums.shape[1]), axis=1).T)
         sines = differences[:count] - differences[count:] if sampling.real else differences
         return cls(jnp.arange(count), sampling.scale, _unmirrored(sums, sampling), sines, psi, sampling.real)

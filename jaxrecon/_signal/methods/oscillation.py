@@ -13,6 +13,7 @@ from ..stages.omega import mode_numbers
 
 _HARMFUL = 0.01  # of the signal's rms
 _ABOVE_NOISE = 40.0  # the polynomials, which rely on the top of the band, pass on noise many times over
+_ABOVE_DAMPED_NOISE = 5.0  # under a prior they do not, and so many standard deviations are no chance
 
 
 class OscillationCheck(eqx.Module):
@@ -41,13 +42,15 @@ class OscillationCheck(eqx.Module):
         samples: Complex[Array, "*batch n"],
         fourier: Complex[Array, "*batch modes"],
         misfit: Complex[Array, "*batch n"],
+        damped: bool,
     ) -> Int[Array, "*batch"]:
-        """`OSCILLATION` where the remainder's coefficients `fourier` show it."""
+        """`OSCILLATION` where the remainder's `fourier` coefficients show it, `damped` by a prior or not."""
         size = abs(samples).max(axis=-1, keepdims=True)
         samples, fourier, misfit = (
             jax.lax.stop_gradient(safe_divide(a, size)) for a in (samples, fourier, misfit)
         )
         lost = power(fourier @ self.probes).max(axis=-1)
         noise = self.gain * (power(misfit) @ self.above)
+        margin = _ABOVE_DAMPED_NOISE if damped else _ABOVE_NOISE
         harmful = lost > _HARMFUL**2 * (power(samples) @ self.weights)
-        return flag(Status.OSCILLATION, harmful & (lost > _ABOVE_NOISE**2 * noise) & self.above.any())
+        return flag(Status.OSCILLATION, harmful & (lost > margin**2 * noise) & self.above.any())

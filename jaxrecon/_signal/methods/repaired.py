@@ -6,13 +6,14 @@ docs/method.md gives the reason for each departure from `published`.
 import dataclasses
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from ..._base.linalg import solve
-from ..._base.numerics import epsilon
+from ..._base.numerics import epsilon, scale_rows
 from ..problem.extent import Extent
 from ..problem.layout import Layout, Points
 from ..problem.sampling import Sampling
@@ -60,53 +61,18 @@ class RepairedSizes:
     extrapolation: int
 
 
-class RepairedHybrid(Operator):
-    """Polynomials, then frame, filter and extrapolation."""
+class Stages(eqx.Module):
+    """The paper's frame, filter and extrapolation, for what the polynomials leave."""
 
-    polynomials: PolynomialFit
     frame: FrameSystem
     filter: DenseSeries | MatrixFreeSeries
     extrapolation: Extrapolation | NoExtrapolation
-    points: Points
     check: OscillationCheck
     watched: Bool[Array, ""]
-    smooth_variant: ClassVar[str] = "repaired"
-
-    def __call__(self, samples: Complex[Array, "*batch n"]) -> Fit:
-        legendre = self.polynomials.solve(samples)
-        remainder = samples - legendre @ self.polynomials.transforms
-        fourier = self.frame.solve(remainder)
-        misfit, status = self.frame.assess(remainder, fourier)
-        return Fit(
-            self.values(legendre, fourier),
-            misfit,
-            status | self.watched * self.check(samples, fourier, misfit),
-        )
-
-    def values(self, legendre: Complex[Array, "*batch k"], fourier: Complex[Array, "*batch modes"]) -> Array:
-        """The polynomials, plus the remainder after filter and extrapolation."""
-        return self.polynomials.basis.evaluate(legendre, self.points) + self.extrapolation(
-            self.filter(fourier)
-        )
 
     def __init__(self, method: HybridSettings, sampling: Sampling, layout: Layout, sizes: RepairedSizes):
-        m, pieces, self.points = sampling.m, layout.pieces, layout.points
-        n = usual_modes(sampling.reach) if method.modes is None else jnp.asarray(method.modes, m.dtype)
+        m, pieces, n = sampling.m, layout.pieces, highest_mode(method, sampling)
         ridge, in_band = jnp.asarray(method.ridge, m.dtype), passband(sampling, n)
-
-        weights, most_trust = _polynomial_weights(sampling, in_band, ridge)
-        shrinkage = None if method.shrinkage is None else method.shrinkage * jax.lax.rsqrt(most_trust)
-        self.polynomials = PolynomialFit(
-            sampling,
-            weights,
-            pieces,
-            sizes.polynomials,
-            method.degree,
-            method.max_degree,
-            Features.of(method.features, m),
-            shrinkage,
-        )
-
         ridges = damped(_ridge_at(ridge, mode_numbers(sizes.frame.modes, m), m), sampling)
         self.frame = frame_system(sampling, sampling.weights * in_band, n, ridges, sizes.frame)
 
@@ -126,21 +92,94 @@ class RepairedHybrid(Operator):
 
     @property
     def status(self) -> Int[Array, ""]:
-        return self.polynomials.status | self.frame.status | self.filter.status | self.extrapolation.status
+        """What is known to be amiss before any samples are seen."""
+        return self.frame.status | self.filter.status | self.extrapolation.status
 
-    def for_plan(self, sampling: Sampling, layout: Layout) -> LinearMap:
-        if not (isinstance(self.frame, DenseFrame) and isinstance(self.filter, DenseSeries)):
-            return super().for_plan(sampling, layout)
-        if sampling.carrier is not None:  # the matrices count on real functions
-            return super().for_plan(sampling, layout)
-        fit = self.polynomials
-        orthonormal = solve(fit.triangle, jnp.eye(len(fit.triangle), dtype=fit.triangle.dtype), "upper")
-        phi = self.values(orthonormal, -self.frame.solve(orthonormal @ fit.transforms))
-        functions = Functions(Coordinates.of(fit.projector, sampling), layout.present(phi))
+    def fitted(
+        self,
+        samples: Complex[Array, "*batch n"],
+        remainder: Complex[Array, "*batch n"],
+        gains: Float[Array, " modes"] | None = None,
+    ) -> Fit:
+        """The values of the samples' remainder, with any `gains` on its modes."""
+        fourier = self.frame.solve(remainder)
+        misfit, status = self.frame.assess(remainder, fourier)
+        if gains is not None:
+            fourier = scale_rows(fourier, gains)
+            misfit, _ = self.frame.assess(remainder, fourier)
+        status |= self.watched * self.check(samples, fourier, misfit, damped=gains is not None)
+        return Fit(self.extrapolation(self.filter(fourier)), misfit, status)
+
+    def is_dense(self, sampling: Sampling) -> bool:
+        """Whether they can be multiplied out. The matrices count on real functions, and so on no carrier."""
+        return (
+            isinstance(self.frame, DenseFrame)
+            and isinstance(self.filter, DenseSeries)
+            and sampling.carrier is None
+        )
+
+    def multiplied_out(
+        self,
+        projector: Complex[Array, "n k"],
+        transforms: Complex[Array, "k n"],
+        polynomials: Complex[Array, "k p"],
+        gains: Float[Array, " modes"],
+        sampling: Sampling,
+        layout: Layout,
+    ) -> LinearMap:
+        """With polynomials of these transforms and values, whose factors `projector` makes of the samples."""
+        assert isinstance(self.frame, DenseFrame)
+        phi = polynomials - self.fitted(transforms, transforms, gains).values
+        functions = Functions(Coordinates.of(projector, sampling), layout.present(phi))
+        inverse = scale_rows(self.frame.inverse(), gains)
         modes = Modes.of(
-            self.frame, self.filter.filters, lambda v: layout.present(self.extrapolation(v)), sampling
+            inverse, self.filter.filters, lambda v: layout.present(self.extrapolation(v)), sampling
         )
         return SumOfTerms((functions, modes), sampling.kept)
+
+
+class RepairedHybrid(Operator):
+    """Polynomials up to a degree, then all that they leave through the paper's stages."""
+
+    polynomials: PolynomialFit
+    stages: Stages
+    points: Points
+    smooth_variant: ClassVar[str] = "repaired"
+
+    def __init__(self, method: HybridSettings, sampling: Sampling, layout: Layout, sizes: RepairedSizes):
+        in_band = passband(sampling, highest_mode(method, sampling))
+        weights, most_trust = polynomial_weights(sampling, in_band, method.ridge)
+        shrinkage = None if method.shrinkage is None else method.shrinkage * jax.lax.rsqrt(most_trust)
+        self.polynomials = PolynomialFit(
+            sampling,
+            weights,
+            layout.pieces,
+            sizes.polynomials,
+            method.degree,
+            method.max_degree,
+            Features.of(method.features, sampling.m),
+            shrinkage,
+        )
+        self.stages, self.points = Stages(method, sampling, layout, sizes), layout.points
+
+    def __call__(self, samples: Complex[Array, "*batch n"]) -> Fit:
+        legendre = self.polynomials.solve(samples)
+        rest = self.stages.fitted(samples, samples - legendre @ self.polynomials.transforms)
+        return rest._replace(values=self.polynomials.basis.evaluate(legendre, self.points) + rest.values)
+
+    @property
+    def status(self) -> Int[Array, ""]:
+        return self.polynomials.status | self.stages.status
+
+    def for_plan(self, sampling: Sampling, layout: Layout) -> LinearMap:
+        if not self.stages.is_dense(sampling):
+            return super().for_plan(sampling, layout)
+        fit, whole = self.polynomials, jnp.ones_like(self.stages.frame.used)
+        orthonormal = solve(fit.triangle, jnp.eye(len(fit.triangle), dtype=fit.triangle.dtype), "upper")
+        values = fit.basis.evaluate(orthonormal, self.points)
+        return self.stages.multiplied_out(
+            fit.projector, orthonormal @ fit.transforms, values, whole, sampling, layout
+        )
 
     @staticmethod
     def sizes(method: HybridSettings, extent: Extent) -> RepairedSizes:
@@ -161,6 +200,13 @@ class RepairedHybrid(Operator):
         return None
 
 
+def highest_mode(method: HybridSettings, sampling: Sampling) -> Float[Array, ""]:
+    """The frame's n."""
+    return (
+        usual_modes(sampling.reach) if method.modes is None else jnp.asarray(method.modes, sampling.m.dtype)
+    )
+
+
 def _ridge_at(
     ridge: Float[Array, "..."], frequencies: Float[Array, " n"], m: Float[Array, ""]
 ) -> Float[Array, " n"]:
@@ -170,13 +216,14 @@ def _ridge_at(
     return profile_at(jnp.maximum(ridge, epsilon(ridge) ** 2), frequencies, m)
 
 
-def _polynomial_weights(
-    sampling: Sampling, in_band: Float[Array, " n"], ridge: Float[Array, "..."]
+def polynomial_weights(
+    sampling: Sampling, in_band: Float[Array, " n"], ridge: Float[ArrayLike, "..."] | None
 ) -> tuple[Float[Array, " n"], Float[Array, ""]]:
     """Inverse variances for the polynomial fit, and what they were divided by. The remainder is noise to it.
 
     A mode with ridge r is expected to be 1/r times the noise, so its samples count r²/(1 + r²).
     """
+    ridge = jnp.asarray(ridge, in_band.dtype)
     squared = jnp.maximum(_ridge_at(ridge, sampling.frequencies, sampling.m), epsilon(ridge)) ** 2
     trust = jnp.where(sampling.weights > 0, 1 - in_band + in_band * squared / (1 + squared), 0)
     most = jax.lax.stop_gradient(trust.max())

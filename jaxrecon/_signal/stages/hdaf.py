@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._base.batching import largest_in_batch
 from ..._base.errors import InputError
 from ..._base.numerics import smoothstep
 
@@ -93,12 +94,12 @@ def _distribution(k: Float[Array, "..."], z: Float[Array, "..."]) -> Float[Array
         inverses = 1 / (orders + 1)  # all at once, or each would be a kernel of its own
         for i in reversed(range(_BLOCK)):
             horner = jnp.where(orders[i] <= k, 1 + horner * (bounded * inverses[i]), 0)
-        return start + _BLOCK, total + _probability(start, z) * horner
+        return start + _BLOCK, total + _probability(start, bounded) * horner
 
-    # Beyond this bound on z every term underflows to 0, and 0 times infinity must not arise.
+    # Beyond this bound on z the sum is far below rounding, and 0 times infinity must not arise.
     bounded = jnp.minimum(z, 2 * k + 1.2 * -np.log(jnp.finfo(z.dtype).tiny))
     # Orders far above z add nothing, so a huge one costs no time.
-    last = jnp.minimum(k, 2 * z + 60).max()
+    last = largest_in_batch(jnp.nan_to_num(jnp.minimum(k, 2 * z + 60).max()))
     zero = jnp.zeros_like(k * z)
     return jax.lax.while_loop(lambda state: state[0] <= last, add_block, (jnp.zeros_like(last), zero))[1]
 

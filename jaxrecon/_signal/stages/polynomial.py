@@ -30,7 +30,7 @@ from .features import Features
 # samples can determine grows like the square root of the number of cells in a piece.
 _DEGREE_PER_ROOT_CELL = 3.2
 # Noise at the ends of a piece, relative to a plain Fourier sum. Usual patterns stay under 25.
-_AMPLIFICATION_LIMIT = 100.0
+AMPLIFICATION_LIMIT = 100.0
 _OFF_THE_STEP = 0.013  # keeps round numbers, such as 25 cells, away from the step of a floor
 _FASTEST_WAVE = 0.3 * np.pi  # per cell: a piece may well hold waves of up to a fifth of m
 _FEWEST_CYCLES = 2.0  # with fewer, not even a slope would be expected
@@ -72,6 +72,19 @@ def stable_degrees(pieces: Pieces, m: Float[Array, ""], highest: Int[ArrayLike, 
     """The degree that each piece can bear; -1 on empty ones."""
     degrees = jnp.floor(_DEGREE_PER_ROOT_CELL * safe_sqrt(m * pieces.widths) + _OFF_THE_STEP).astype(int)
     return jnp.where(pieces.widths > 0, jnp.minimum(degrees, highest), -1)
+
+
+def piece_degrees(
+    pieces: Pieces,
+    m: Float[Array, ""],
+    size: PolynomialSize,
+    degree: ArrayLike | None,
+    limit: ArrayLike | None,
+) -> Int[Array, " pieces"]:
+    """Those that are given, or else the stable ones up to `limit`."""
+    if degree is None:
+        return stable_degrees(pieces, m, size.degree if limit is None else limit)
+    return jnp.broadcast_to(degree, len(pieces))
 
 
 class Basis(eqx.Module):
@@ -235,10 +248,7 @@ class PolynomialFit(eqx.Module):
         shrinkage: ArrayLike | None = None,
     ):
         """Without `degree`, each piece gets as much of `limit` as the samples determine well."""
-        if degree is None:
-            degrees = stable_degrees(pieces, sampling.m, size.degree if limit is None else limit)
-        else:
-            degrees = jnp.broadcast_to(degree, len(pieces))
+        degrees = piece_degrees(pieces, sampling.m, size, degree, limit)
         basis = Basis(pieces, degrees, size, features)
         self.basis, self.transforms = basis, basis.transforms(sampling.frequencies)
         damping = 0.0 if shrinkage is None else basis.damping(shrinkage, sampling.one_sided)
@@ -251,13 +261,13 @@ class PolynomialFit(eqx.Module):
         spread = substitute(jax.lax.stop_gradient(self.triangle).T, ends, "lower")
         amplification = jnp.sqrt(power(spread).cumsum(axis=1).max(axis=0) / (2 * sampling.m))
         if degree is None:
-            kept = basis.used & (amplification <= _AMPLIFICATION_LIMIT)
+            kept = basis.used & (amplification <= AMPLIFICATION_LIMIT)
             unstable = (basis.used & ~kept & (basis.degree == 0)).any()
         else:
             kept = basis.used
             # Samples that weigh little are not noisy, so judge the fit as if all weighed the least.
             least = jnp.where(weights > 0, safe_divide(weights, sampling.weights), 1).min()
-            unstable = amplification[-1] * jnp.sqrt(least) > 10 * _AMPLIFICATION_LIMIT
+            unstable = amplification[-1] * jnp.sqrt(least) > 10 * AMPLIFICATION_LIMIT
         self.status = flag(Status.UNSTABLE, unstable & (shrinkage is None)) | flag(
             Status.BAD_METHOD, degrees.max() > size.degree
         )

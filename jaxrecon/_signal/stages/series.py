@@ -13,7 +13,7 @@ from ..._base import nufft
 from ..._base.batching import block_rows, in_blocks
 from ..._base.numerics import scale_rows, times_real, turn
 from ..._base.status import Status, flag
-from ..._base.tracing import concrete
+from ..._base.tracing import concrete, on_cpu
 from .filter import FAR, PointFilters
 from .omega import mode_numbers
 
@@ -36,7 +36,10 @@ def fold(
 
 
 def waves(position: Float[Array, " p"], half: int) -> tuple[Float[Array, "p half"], Float[Array, "p half"]]:
-    """cos 2πlx and sin 2πlx for 0 ≤ l < half, by the addition theorem: each sine is costly."""
+    """cos 2πlx and sin 2πlx for 0 ≤ l < half, on a CPU by the addition theorem: its sines are costly."""
+    if not on_cpu():  # a GPU takes them where they are used, and stores none
+        turned = turn(jnp.outer(position, jnp.arange(half, dtype=position.dtype)))
+        return turned.real, turned.imag
     fine = turn(jnp.outer(position, jnp.arange(_STRIDE, dtype=position.dtype)))
     coarse = turn(jnp.outer(position, jnp.arange(0, half, _STRIDE, dtype=position.dtype)))
     # As a matrix product, since XLA would fuse an elementwise one and take each sine anew.

@@ -68,7 +68,8 @@ def test_the_filter_converges_with_the_distance_from_an_edge():
 @pytest.mark.parametrize("setting", [{"delta": 0.02}, {"alpha": 20.0}, {"kappa": 0.3}])
 def test_every_stage_acts(setting):
     y = examples.add_noise(Y, 30)
-    assert abs(hybrid(y=y, method=Hybrid(**setting)).values - hybrid(y=y).values).max() > 1e-3
+    changed, usual = (hybrid(y=y, method=Hybrid(noise=0, **own)).values for own in (setting, {}))
+    assert abs(changed - usual).max() > 1e-3
 
 
 @pytest.mark.parametrize(

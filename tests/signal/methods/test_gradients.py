@@ -26,7 +26,15 @@ VARIANTS = ["repaired", "smoothed"]
 
 
 def loss(variant, p):
-    method = Hybrid(p["delta"], p["alpha"], p["kappa"], modes=38, extrapolation_degree=3, variant=variant)
+    method = Hybrid(
+        p["delta"],
+        p["alpha"],
+        p["kappa"],
+        modes=38,
+        extrapolation_degree=3,
+        variant=variant,
+        noise=0 if variant == "repaired" else None,
+    )
     values = reconstruct(p["frequencies"], p["samples"], p["x"], edges=p["edges"], method=method).values
     return jnp.sum(jnp.sin(values.real + np.arange(len(X))) + values.imag**2)
 

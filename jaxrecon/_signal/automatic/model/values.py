@@ -69,10 +69,10 @@ def evaluate(method: Hybrid, model: Model, band: Band, signal: Signal, sizes: Re
     def of_the_hybrid() -> Result:
         plain = RepairedHybrid(method, sampling, layout, sizes)
         left = signal.samples - plain.polynomials.solve(signal.samples) @ plain.polynomials.transforms
-        series = safe_divide(plain.frame.solve(left), scale * jnp.sqrt(model.remainder.noise))
+        series = safe_divide(plain.stages.frame.solve(left), scale * jnp.sqrt(model.remainder.noise))
         alpha, kappa = _best_filters(method, *jax.lax.stop_gradient((layout.pieces, series, sampling.m)))
         filters = adapt(layout.pieces, layout.points, sampling.m, alpha, kappa, smooth=True, capped=True)
-        result = method.result(eqx.tree_at(lambda o: o.filter.filters, plain, filters), signal, layout)
+        result = method.result(eqx.tree_at(lambda o: o.stages.filter.filters, plain, filters), signal, layout)
         return dataclasses.replace(result, method=replace(method, alpha=alpha, kappa=kappa))
 
     # The model's fit has no derivatives.

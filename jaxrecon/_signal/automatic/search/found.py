@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from ...._base.numerics import epsilon, safe_sqrt
 from ...._base.status import Status, flag
 from ...problem.layout import Pieces
 from ...problem.sampling import Sampling
@@ -33,12 +34,14 @@ class Edges(eqx.Module):
         count: how many there are.
         jumps: the value to the right of each less that to the left; near 0 at a kink.
         status: `Status` bits.
+        error_bars: the standard deviation of each location; 0 for padding, infinite for a guess with no edge.
     """
 
     locations: Float[Array, "*batch e"]
     count: Int[Array, "*batch"]
     jumps: Inexact[Array, "... e"]
     status: Int[Array, "*batch"]
+    error_bars: Float[Array, "*batch e"] | None = None
 
 
 class Found(eqx.Module):
@@ -50,6 +53,7 @@ class Found(eqx.Module):
     nodes: Nodes
     jumps: Complex[Array, "nodes channels"]  # in the units of the band's samples, as all below is
     gains: Float[Array, " nodes"]  # as log likelihoods
+    doubts: Float[Array, " nodes"]  # the standard deviations of their places
     strongest: Int[Array, " max_edges"]  # the sharp nodes, by their gain; then others
     overfitted: Bool[Array, ""]  # they are so many that they could roughly fit any signal
     residual: Complex[Array, "channels n"]
@@ -80,6 +84,7 @@ class Found(eqx.Module):
         self.nodes, self.overfitted = vetted(nodes, per_node, weighting, jax.lax.stop_gradient(self.band))
         self.jumps = jumps * (self.nodes.terms > 0)[:, None]
         self.gains, self.residual = per_node.gain, estimate.residual
+        self.doubts = safe_sqrt(per_node.place_variance) / (2 * np.pi * self.band.m)
         self.strongest = jnp.argsort(jnp.where(self.nodes.sharp, -self.gains, jnp.inf))[:max_edges]
         self.weights, self.coloured, self.independent = (
             weighting.weights,
@@ -96,9 +101,11 @@ class Found(eqx.Module):
             self.band.scales, nodes.sharp * sampling.wave(nodes.position)
         )
         order, left_out = jnp.argsort(locations), self.nodes.sharp.sum() > len(nodes)
-        return Edges(
-            locations[order], nodes.sharp.sum(), jumps[:, order], flag(Status.TOO_MANY_EDGES, left_out)
-        )
+        # No place is known better than it can be written down.
+        bars = jnp.hypot(sampling.length * self.doubts[self.strongest], epsilon(domain) * abs(domain).max())
+        bars = jnp.where(nodes.sharp, jax.lax.stop_gradient(bars), 0)
+        status = flag(Status.TOO_MANY_EDGES, left_out)
+        return Edges(locations[order], nodes.sharp.sum(), jumps[:, order], status, bars[order])
 
     def features(self, sharp_too: bool) -> Float[Array, "f 3"]:
         """Rows for `Hybrid`, the used ones first: blurred nodes, masses, and edges beyond `max_edges`."""
