@@ -113,11 +113,14 @@ def main() -> None:
         "δ, α and κ alone": (truth, ["delta", "alpha", "kappa"]),
     }
     for name, (targets, free) in cases.items():
-        tuned = jaxrecon.tune(Hybrid(), k, y, X, targets, edges=EDGES, free=free).method
-        rows[f"Hybrid(), 30 dB, {name}"] = [
-            np.sqrt(np.mean(abs(values(k, unseen, m) - expected) ** 2)) for m in (Hybrid(), tuned)
+        tuned = jaxrecon.tune(Hybrid(noise=0), k, y, X, targets, edges=EDGES, free=free).method
+        rows[f"Hybrid(noise=0), 30 dB, {name}"] = [
+            np.sqrt(np.mean(abs(values(k, unseen, m) - expected) ** 2)) for m in (Hybrid(noise=0), tuned)
         ]
-    rows["a network, on Frame() and on Hybrid()"] = [network_error(jaxrecon.Frame()), network_error(Hybrid())]
+    rows["a network, on Frame() and on Hybrid(noise=0)"] = [
+        network_error(jaxrecon.Frame()),
+        network_error(Hybrid(noise=0)),
+    ]
     rows["learned frequencies"] = list(sampling_errors())
     table(
         "Tuning and training",

@@ -44,7 +44,7 @@ def single() -> None:
     def paper(k: Any, y: Any, edges: Any) -> Any:
         return transcription.hybrid(k, y, X, edges, 307)
 
-    methods = {"Hybrid()": Hybrid(), "Hybrid.published": Hybrid.published(307, delta=1 / 40)}
+    methods = {"Hybrid(noise=0)": Hybrid(noise=0), "Hybrid.published": Hybrid.published(307, delta=1 / 40)}
     runs = {"the paper in NumPy": paper} | {name: functools.partial(ours, m) for name, m in methods.items()}
     times = race({name: lambda run=run: run(*next(inputs)) for name, run in runs.items()})
     memory = {name: f"{working_memory(runs[name], *problems[0]) / 1e6:.0f}" for name in methods}
@@ -144,7 +144,9 @@ def large() -> None:
     rows, first = [], None
     for m in (65536, 524288):
         k, x = sampling.jittered(m), (np.arange(2 * m) + 0.5) / (2 * m)
-        run = functools.partial(reconstruct, k, examples.f2.samples(k), x, edges=EDGES, method=Hybrid())
+        run = functools.partial(
+            reconstruct, k, examples.f2.samples(k), x, edges=EDGES, method=Hybrid(noise=0)
+        )
         error, memory, time = abs(run().values - examples.f2(x)).max(), peak_memory() / 1e9, seconds(run)
         first = first or (time, memory)
         costs = f"{time:.1f}", f"{time / first[0]:.1f}", f"{memory:.2f}", f"{memory / first[1]:.1f}"
@@ -165,7 +167,7 @@ def gradient() -> None:
     """The loss of one signal, and its gradient in δ, α and κ."""
     rows, truth = [], examples.f2(X)
     for name, method in {
-        "Hybrid": Hybrid(1e-3),
+        "Hybrid": Hybrid(1e-3, noise=0),
         "smoothed": Hybrid(0.025, 1.0, 1 / 15, extrapolation_degree=16, variant="smoothed"),
     }.items():
 
@@ -173,7 +175,7 @@ def gradient() -> None:
             return jnp.mean((reconstruct(k, y, x, edges=edges, method=method).values.real - truth) ** 2)
 
         def of_three(values: Any, *problem: Any, method: Hybrid = method) -> Any:
-            options = {"extrapolation_degree": method.extrapolation_degree, "variant": method.variant}
+            options = {name: getattr(method, name) for name in ("extrapolation_degree", "variant", "noise")}
             return loss(Hybrid(*values, **options), *problem)
 
         arguments = (method.delta, method.alpha, method.kappa), K, Y, X, EDGES

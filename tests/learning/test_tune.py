@@ -30,15 +30,26 @@ def test_tuning_helps_on_unseen_signals_with_targets_and_without():
     k = sampling.jittered(128)
     (y, truth), (unseen, expected) = (learning.family(k, 24, 30, seed) for seed in (0, 1))
     tuned = [
-        jaxrecon.tune(Hybrid(), k, y, X, targets, edges=EDGES, steps=20, starts=2)
+        jaxrecon.tune(Hybrid(noise=0), k, y, X, targets, edges=EDGES, steps=20, starts=2)
         for targets in (truth, None)
     ]
     start, known, blind = (
-        rms(hybrid(k, unseen, method=m).values - expected) for m in (Hybrid(), *(t.method for t in tuned))
+        rms(hybrid(k, unseen, method=m).values - expected)
+        for m in (Hybrid(noise=0), *(t.method for t in tuned))
     )
     assert known < 0.75 * start
     assert start - blind > (start - known) / 2
     assert tuned[1].losses[0] == pytest.approx(tuned[0].losses[0], rel=0.2)
+
+
+@pytest.mark.slow
+def test_a_prior_is_tuned_without_targets_though_the_method_is_not_linear():
+    k, start = sampling.jittered(128), Hybrid(spread=5.0, cycles=8.0)
+    (y, truth), (unseen, expected) = (learning.family(k, 32, 30, seed) for seed in (0, 1))
+    tuned = jaxrecon.tune(start, k, y, X, edges=EDGES, steps=20, starts=1)
+    assert tuned.losses[0] == pytest.approx(rms(hybrid(k, y, method=start).values - truth) ** 2, rel=0.3)
+    before, after = (rms(hybrid(k, unseen, method=m).values - expected) for m in (start, tuned.method))
+    assert after < 0.8 * before
 
 
 @pytest.mark.slow

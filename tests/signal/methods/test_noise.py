@@ -150,7 +150,7 @@ def test_plain_optax_trains_the_prior_of_a_layer():
     def loss(layer, y, truth, edges):
         return jnp.log(jnp.mean((layer(y, edges=edges) - truth) ** 2))
 
-    start = Hybrid(spread=0.02, cycles=12.0)
+    start = Hybrid(spread=5.0, cycles=8.0)
     layer, optimizer = jaxrecon.Layer(K, X, method=start, real=True, trainable="all"), optax.adam(0.2)
     assert set(layer.offsets) == {"delta", "alpha", "kappa", "ridge", "spread", "cycles", "decay"}
     seen, unseen = (family("slow", COUNT, 30, seed) for seed in (7, 8))
