@@ -97,7 +97,8 @@ def own_frequencies(setting: Setting) -> Iterator[Job]:
 def gradient(setting: Setting) -> Iterator[Job]:
     """Of the mean squared error at 30 dB in δ, α, κ and the prior. It is checked by central differences."""
     signals, k = Steps.drawn(count := setting.batch(4096)), sampling.jittered(M)
-    start, step = np.array([0.25 / M, 2 * np.pi, 1.2, 0.3, 2.0, 1.5], "f4"), 0.02
+    # The prior is too wide. At the best one the slopes would be lost in the differences.
+    start, step = np.array([0.25 / M, 2 * np.pi, 1.2, 3.0, 4.0, 1.0], "f4"), 0.02
     data = examples.add_noise(signals.samples(k), 30).astype("c8"), signals.edges, signals(X)
 
     def loss(logarithms: Any, y: Any, edges: Any, truth: Any) -> Any:
