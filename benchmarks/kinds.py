@@ -185,11 +185,53 @@ def wrong_domain(m: int, snr_db: float, rng: Generator) -> Problem:
     return Problem(k, samples, f((X - start) / scale), [start + scale * at for at in (0, *f.edges, 1)])
 
 
+def lines(m: int, snr_db: float, rng: Generator) -> Problem:
+    """A spectrum of Lorentzian lines, from a decay that is cut off with 1 to 70% of its height to go."""
+    count, left, real = int(rng.integers(1, m // 6 + 2)), 10 ** rng.uniform(-2, -0.15), rng.random() < 0.5
+    at, sizes, width = _places(count, 1 / m, rng), rng.uniform(0.3, 1, count), -np.log(left) / (2 * np.pi * m)
+    f = Piecewise([lambda x: 1 / (1 + (np.subtract.outer(x, at) / width) ** 2) @ sizes])
+    return _problem(f, _pattern(m, rng)[m * real :], snr_db, rng, real=real)
+
+
+def tones(m: int, snr_db: float, rng: Generator) -> Problem:
+    """Up to three, as fast as the band allows, with or without jumps."""
+    sizes, rates, turns = rng.uniform([0.2, 1, 0], [1, m - 1, 1], (int(rng.integers(1, 4)), 3)).T
+    base, real = _signal(m, rng) if rng.random() < 0.5 else Piecewise([0]), rng.random() < 0.5
+    f = _plus(base, lambda x: np.cos(2 * np.pi * np.add(np.multiply.outer(x, rates), turns)) @ sizes)
+    return _problem(f, _pattern(m, rng)[m * real :], snr_db, rng, real=real)
+
+
+def boundary_layers(m: int, snr_db: float, rng: Generator) -> Problem:
+    """A fall from each end within a tenth of a cell to three cells: exponential, or like 1/x."""
+    widths, sizes = 10 ** rng.uniform(-1, 0.5, 2) / m, rng.normal(size=2)
+    fall = (lambda t: np.exp(-t)) if rng.random() < 0.5 else (lambda t: 1 / (1 + t))
+    f = Piecewise([lambda x: sizes[0] * fall(x / widths[0]) + sizes[1] * fall((1 - x) / widths[1])])
+    return _problem(f, _pattern(m, rng), snr_db, rng)
+
+
+def decades(m: int, snr_db: float, rng: Generator) -> Problem:
+    """A real sum of decays, at frequencies that are spread evenly over three to five decades."""
+    k = np.geomspace(10 ** rng.uniform(-2, -1), 10 ** rng.uniform(2, 3), min(2 * m, 64) + 1)
+    times, sizes = 10 ** rng.uniform(-2.5, -0.7, 3), rng.uniform(0.3, 1, 3)
+    f = Piecewise([lambda x: np.exp(-np.divide.outer(x, times)) @ sizes])
+    return _problem(f, k, snr_db, rng, real=True)
+
+
+def damped_modes(m: int, snr_db: float, rng: Generator) -> Problem:
+    """A periodic signal whose upper modes have been through an exponential filter."""
+    k, f = sampling.uniform(m), _signal(m, rng)
+    turn, order, strength = rng.random(), rng.choice([2, 4, 8, 16]), 10 ** rng.uniform(0, 1.5)
+    damping = np.exp(-strength * (k / m) ** order + 2j * np.pi * k * turn)
+    samples = examples.add_noise(f.samples(k) * damping, snr_db, seed=m)
+    return Problem(k, samples, f((X + turn) % 1), (np.r_[0, f.edges] - turn) % 1)
+
+
 KINDS = {
     kind.__name__: kind
     for kind in (
         *(jumps, half_spectrum, one_sided, hole, distant_band, bad_samples, uneven_noise, many_steps),
         *(blurred_edge, ramp, cusp, point_mass, oscillation, rough, wrong_domain),
+        *(lines, tones, boundary_layers, decades, damped_modes),
     )
 }
 

@@ -18,7 +18,8 @@ from .problems import X
 from .timing import table
 
 WORSE, MUCH_WORSE = 1.1, 1.5
-UNSEEN = range(501, 506)  # seeds that no constant was adjusted on
+UNSEEN = range(601, 606)  # seeds that no constant was adjusted on
+_FEW = 30  # samples, with which little can be told from a wave
 _LENGTHS = (129, 513)  # shorter problems are padded with weights of 0, to save compilations
 
 
@@ -28,6 +29,7 @@ class Trial(NamedTuple):
     kind: str
     ratio: float  # of the rms error to that of `Frame`
     warned: bool
+    samples: int
     fits_the_model: bool
 
 
@@ -41,15 +43,15 @@ def trial(kind: str, problem: Problem) -> Trial:
         for method in (None, Frame())
     )
     ratio = problem.error(ours.values) / problem.error(plain.values)
-    return Trial(kind, ratio, bool(ours.status), problem.fits_the_model)
+    return Trial(kind, ratio, bool(ours.status), count, problem.fits_the_model)
 
 
 def row(name: str, trials: list[Trial]) -> list[str | int]:
     """A line of the table."""
     ratios, warned = np.array([t.ratio for t in trials]), np.array([t.warned for t in trials])
-    worse, silent = ~(ratios <= WORSE), ~(ratios <= MUCH_WORSE) & ~warned
+    worse, long = ~(ratios <= WORSE), np.array([t.samples > _FEW for t in trials])
     return [name, len(trials), f"{np.median(ratios):.2g}", f"{ratios.max():.2f}"] + [
-        int(chosen.sum()) for chosen in (worse, silent, warned)
+        int(chosen.sum()) for chosen in (worse, ~(ratios <= MUCH_WORSE) & long, warned)
     ]
 
 
@@ -59,7 +61,15 @@ def main(seeds: Sequence[int]) -> None:
     trials = [trial(kind, problem) for seed in seeds for (kind, _, _), problem in sweep(seed).items()]
     rows = [row(kind.replace("_", " "), [t for t in trials if t.kind == kind]) for kind in KINDS]
     rows += [row("all", trials), row("those that fit the model", [t for t in trials if t.fits_the_model])]
-    header = ["", "problems", "median", "worst", f"above {WORSE}", f"above {MUCH_WORSE}, silently", "warned"]
+    header = [
+        "",
+        "problems",
+        "median",
+        "worst",
+        f"above {WORSE}",
+        f"above {MUCH_WORSE}, of over {_FEW} samples",
+        "warned",
+    ]
     table("The rms error over that of Frame", header, rows)
 
 

@@ -104,7 +104,8 @@ def descend(
             return jnp.log(loss) if problem.objective.loss is mean_squared_error else loss / scale, loss
 
         (value, loss), slope = jax.value_and_grad(height, has_aux=True)(run.offsets)
-        slope = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), slope)
+        # JAX's gradient in a complex number is the conjugate of the direction in which the loss rises.
+        slope = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g.conj(), 0), slope)
         updates, optimizer_state = optimizer.update(
             slope,
             run.states,

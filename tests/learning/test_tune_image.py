@@ -39,6 +39,25 @@ def test_with_targets():
     assert error(tuned.method) < 0.7 * error(START)
 
 
+class Gain(eqx.Module):
+    value: jax.Array
+
+    def __call__(self, image):
+        turned = (image[0] + 1j * image[1]) * (self.value[0] + 1j * self.value[1:].sum())
+        return jax.numpy.stack([turned.real, turned.imag])
+
+
+@pytest.mark.slow
+def test_a_complex_weight_learns_as_its_two_parts_do():
+    options = {"free": ["network"], "steps": 4, "optimizer": optax.sgd(0.03)}
+    whole, parts = (
+        tune_image(Unrolled(Gain(jax.numpy.array(value)), rounds=1, steps=5), K, Y[:2], TRUTH[:2], **options)
+        for value in ([1 + 0.5j], [1, 0.5])
+    )
+    assert parts.losses[-1] < parts.losses[0]
+    close(whole.losses, parts.losses, 1e-9)
+
+
 @pytest.mark.slow
 def test_without_targets():
     assert error(tune_image(START, K, Y[:4], shape=16, steps=40).method) < 0.75 * error(START)

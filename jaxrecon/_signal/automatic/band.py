@@ -99,8 +99,10 @@ def find_carrier(sampling: Sampling, samples: Complex[Array, "channels n"]) -> F
     independent = jnp.minimum(kept.sum(), 2 * reach)
     from_0, from_peak = jax.vmap(unexplained)(jnp.stack([0 * peak, peak]))
     odds = independent / 2 * jnp.log(from_0 / from_peak)
-    distant = jnp.where(kept, abs(frequencies), jnp.inf).min() > independent
-    return jnp.where((reach < abs(frequencies).max() - 1) & (odds > jnp.where(distant, 0, DECISIVE)), peak, 0)
+    lowest = jnp.where(kept, abs(frequencies), jnp.inf).min()
+    # A carrier drops a real signal's mirror band, which must therefore lie well apart.
+    lopsided = lowest > reach / 2 if sampling.real else reach < abs(frequencies).max() - 1
+    return jnp.where(lopsided & (odds > jnp.where(lowest > independent, 0, DECISIVE)), peak, 0)
 
 
 def _without_spikes(frequencies: Float[Array, " n"], powers: Float[Array, " n"]) -> Float[Array, " n"]:

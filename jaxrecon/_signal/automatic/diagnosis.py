@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Int
 from ..._base.numerics import power, safe_divide, turn
 from ..._base.status import Status, flag
 from .criterion import DECISIVE
+from .model.remainder import peaked
 from .model.rounds import Model
 from .search.detection import matched, places
 from .search.found import Found
@@ -30,7 +31,8 @@ def diagnose(found: Found, model: Model, uneven: Bool[Array, ""], grid: int) -> 
     poor = remainder.not_white & ~model.explained
     outside, mirrored = _elsewhere(found, grid)
     pixels = band.lattice & (found.common_blur < _TOO_SHARP) & (poor | _whole_dft(found))
-    spread_evenly = poor & ~remainder.localised & found.coloured
+    waves = peaked(found.weights * power(found.residual[0]), found.weights > 0, 1 / found.redundancy)
+    spread_evenly = poor & ~remainder.localised & ~waves & found.coloured
     return (
         flag(Status.SET_ASIDE, model.bad.any())
         | flag(Status.POOR_FIT, poor | found.overfitted)

@@ -1,6 +1,7 @@
 """Bad samples: a signal on the domain has a smooth spectrum, so no sample can stand alone."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
@@ -21,12 +22,16 @@ class OutlierTest(eqx.Module):
     """Called with a residual, it names the samples that are far larger than their neighbours, and no wave."""
 
     band: Band
-    leakage: Float[Array, "n window"]  # what a wave at each sample's frequency gives at its neighbours
+    # What a wave at each sample's frequency gives at its neighbours, and how that changes with the frequency.
+    leakage: Float[Array, "2 n window"]
     mirror: Int[Array, " n"]  # the sample that was measured at -λ, or -1
 
     def __init__(self, band: Band):
         frequencies = band.frequencies
-        self.band, self.leakage = band, jnp.sinc(windows(frequencies, _NEAR) - frequencies[:, None])
+        gaps, weights = windows(frequencies, _NEAR) - frequencies[:, None], windows(band.weights, _NEAR)
+        wave, slope = jax.jvp(jnp.sinc, (gaps,), (jnp.ones_like(gaps),))
+        along = safe_divide((weights * wave * slope).sum(axis=1), (weights * wave**2).sum(axis=1))
+        self.band, self.leakage = band, jnp.stack([wave, slope - along[:, None] * wave])
         mirror = jnp.searchsorted(jnp.where(band.kept, frequencies, jnp.inf), -frequencies - 0.5)
         mirror = jnp.minimum(mirror, len(frequencies) - 1)
         measured = band.kept[mirror] & (band.origin[mirror] != band.origin)
@@ -39,15 +44,18 @@ class OutlierTest(eqx.Module):
         spacing = jnp.maximum(band.spacing, 1)
         alone = powers > limit * (1 + _CENTRAL_PEAK / (1 + (band.frequencies / spacing) ** 2) ** 2)
         # A wave across the whole domain also peaks at one sample. On a lattice it looks just the same.
+        centred, shifted = self._wave_gains(residual)
         margin = jnp.where(abs(band.relative) <= _SLOW, DECISIVE, -DECISIVE) * usual
-        is_wave = powers - self._wave_gain(residual) <= margin
+        # Between the samples it leaks into all its neighbours, which a second bad sample would not.
+        leaked = jnp.maximum(DECISIVE * usual, (windows(powers, _NEAR).sum(axis=1) - powers) / 2)
+        is_wave = (powers - centred <= margin) | (centred + shifted - powers >= leaked)
         is_real_wave = (self.mirror >= 0) & (powers[self.mirror] > powers / 4)
         return alone & ~is_wave & ~is_real_wave
 
-    def _wave_gain(self, residual: Complex[Array, "channels n"]) -> Float[Array, " n"]:
-        """The power that a wave at each sample's own frequency would explain."""
-        weighted = self.leakage * windows(self.band.weights, _NEAR)
-        overlap = rescaled(windows(residual, _NEAR), weighted[None]).sum(axis=-1)
+    def _wave_gains(self, residual: Complex[Array, "channels n"]) -> Float[Array, "2 n"]:
+        """The power that a wave at each sample's own frequency would explain, and what a shift of it adds."""
+        weighted = self.leakage * windows(self.band.weights, _NEAR)[None]
+        overlap = rescaled(windows(residual, _NEAR)[:, None], weighted[None]).sum(axis=-1)
         return safe_divide(power(overlap).mean(axis=0), (weighted * self.leakage).sum(axis=-1))
 
 

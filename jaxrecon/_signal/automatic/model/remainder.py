@@ -14,9 +14,12 @@ from ..criterion import DECISIVE, FEW, SIGNIFICANT
 from ..spectrum import MOST_BINS, NEGLIGIBLE, Bins, Spectrum, falling
 
 _LOUD = 0.25  # among few samples, a residual with this share of the power is likelier signal
-_CLUSTERED = 0.6  # over √cycles: five standard deviations of the unevenness of noise
+_CLUSTERED = 0.6  # over the root of the count: five standard deviations of the unevenness of noise
 _LEAST_CLUSTERED = 0.04  # the unevenness that counts, however many the cycles
 _UNSEEN_NOISE = 1 / 256  # the noise to assume, over the top bin's level, if no noise floor shows
+# The worth of a sample as evidence of a wave: against noise that rises, a mistake about which loses the wave;
+# and over the whole band, where noise may be a little uneven without that being noticed.
+_WARY, _LENIENT = 1.5, 0.25
 _RISE = 3.0  # the factor from which noise counts as rising
 _MOST_RIDGE, _SHUT_OUT = (
     4.0,
@@ -38,7 +41,7 @@ class Remainder(NamedTuple):
     last: Int[Array, ""]  # the last bin that stands above the noise, or -1
     rough: Bool[Array, ""]  # the top of the band may be signal, and is kept
     not_white: Bool[Array, ""]  # it surely is not white noise
-    localised: Bool[Array, ""]  # it comes from a small part of the domain
+    localised: Bool[Array, ""]  # it comes from a small part of the domain, or from a few frequencies
 
     @classmethod
     def none(cls, noise: Float[Array, ""]) -> "Remainder":
@@ -64,7 +67,9 @@ class Remainder(NamedTuple):
         gains = jnp.cumsum((spectrum.coherent / noise - 2 * spectrum.dof) / bins.density)
         last = jnp.where(gains.max() > 2 * SIGNIFICANT * redundancy, gains.argmax(), -1).astype(jnp.int32)
 
-        localised = _localised(band, residual, (bins.index == top) & (dof > 0))
+        white, at_top = (bins.index > jnp.minimum(last, top - 1)) & (dof > 0), (bins.index == top) & (dof > 0)
+        localised = _localised(band, residual, white) | peaked(spectrum.powers, at_top, 1 / redundancy)
+        localised |= peaked(spectrum.powers, white, _LENIENT / redundancy)
         rough = not_white = last >= top
         if stated is None:
             whiteness = _whiteness(band, spectrum.powers, (bins.index > last) * dof) / redundancy
@@ -107,12 +112,18 @@ def rising_noise(
     totals, counts = (jnp.where(index >= quietest, v, 0) for v in (totals, counts))
     rising = (falling(totals[::-1], counts[::-1])[::-1] + floor)[jnp.clip(index, quietest, bins.top)]
     odds = counts @ jnp.log((safe_divide(totals.sum(), counts.sum()) + floor) / rising) / redundancy
+    variances = bins.at_samples(rising / rising[0])
+    whitened = residual * jax.lax.rsqrt(variances)[None]
+    # A fast wave is louder than the frequencies below it too, but does not fill its bins as noise does.
+    loudest = (rising[bins.index] ** 2 >= rising[0] * rising[-1]) & (dof > 0)
     rises = (
         (odds > 2 * DECISIVE)
         & (rising[-1] > _RISE * rising[0])
         & (rising[-1] > max(epsilon(levels), NEGLIGIBLE**2))
+        & ~_localised(band, whitened, loudest)
+        & ~peaked(band.powers(whitened), loudest, _WARY)
     )
-    return jnp.where(rises, rounded(bins.at_samples(rising / rising[0]), 2), 1)
+    return jnp.where(rises, rounded(variances, 2), 1)
 
 
 def _localised(band: Band, residual: Complex[Array, "1 n"], among: Bool[Array, " n"]) -> Bool[Array, ""]:
@@ -121,11 +132,20 @@ def _localised(band: Band, residual: Complex[Array, "1 n"], among: Bool[Array, "
     sides = jnp.stack([among & (band.frequencies > 0), among & (band.frequencies < 0)])
     whitened = jnp.where(sides, residual * jnp.sqrt(band.weights)[None], 0)
     image = power(nufft.to_grid(-band.frequencies[:, None] / size, whitened, (size,), ROUGH_NUFFT))
-    # The powers of noise are exponential, which makes this 0 give or take 0.11/√cycles. One peak makes it ½.
-    shares = safe_divide(image, image.mean(axis=1, keepdims=True))
-    unevenness = 0.5 - safe_divide(-jnp.expm1(-shares).sum(), shares.sum())
     cycles = among.sum(dtype=band.m.dtype) * jnp.minimum(2 * band.m / band.count, 1)
-    return (unevenness > jnp.maximum(_CLUSTERED / jnp.sqrt(cycles), _LEAST_CLUSTERED)) & (image.sum() > 0)
+    return _uneven(safe_divide(image, image.mean(axis=1, keepdims=True)), cycles)
+
+
+def peaked(powers: Float[Array, " n"], among: Bool[Array, " n"], worth: Array | float) -> Bool[Array, ""]:
+    """Whether a few of these samples hold most of their power. Each is `worth` so many independent ones."""
+    count = among.sum(dtype=powers.dtype)
+    return _uneven(safe_divide(count * among * powers, among @ powers), worth * count)
+
+
+def _uneven(shares: Float[Array, "..."], independent: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether powers, each over their mean, differ more than the exponential ones of noise do."""
+    unevenness = 0.5 - safe_divide(-jnp.expm1(-shares).sum(), shares.sum())  # 0 for noise, ½ for one peak
+    return (unevenness > jnp.maximum(_CLUSTERED / jnp.sqrt(independent), _LEAST_CLUSTERED)) & shares.any()
 
 
 def _whiteness(band: Band, powers: Float[Array, " n"], dof: Float[Array, " n"]) -> Float[Array, ""]:

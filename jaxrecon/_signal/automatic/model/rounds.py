@@ -4,7 +4,7 @@ Each round chooses the degrees by the criterion, moves the edges if that explain
 weights the samples by the spectrum of what is left.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from ..spectrum import NEGLIGIBLE, Spectrum
 from .fit import PiecewiseFit, fit_pieces
 from .remainder import Remainder, finest_level
 
+_T = TypeVar("_T")
 _MOST_ROUNDS = 12  # one or two is usual
 _SETTLED = 1.5  # octaves by which the spectrum and the noise's rms may change in the last round
 _QUIETER = 64.0  # a residual whose power falls by this factor in a round is still being explained
@@ -53,6 +54,7 @@ class Model(NamedTuple):
 
 class _State(NamedTuple):
     model: Model
+    given_up: Model  # the last one before the fallback
     stage: Int[Array, ""]
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
@@ -81,7 +83,7 @@ def fit_model(
         white = Remainder.none(
             jnp.where(old.shifts.any(), jnp.minimum(noise, old.remainder.top_level + floor), noise)
         )
-        assumed = jax.tree.map(lambda a, b: jnp.where(stage < _REWEIGHTED, a, b), white, old.remainder)
+        assumed = _either(stage < _REWEIGHTED, white, old.remainder)
         weights = band.weights * ~old.bad / bins.at_samples(assumed.ratios)
         moved = Pieces.between(jnp.sort(jnp.clip(pieces.edges + old.shifts, -0.5, 0.5)))
         basis = Basis(
@@ -115,7 +117,9 @@ def fit_model(
         model = Model(
             old.shifts + moves * fit.shifts, fit, remainder, bad, expected, shrinkage, complete, explained
         )
-        return _State(model, stage + (((stage < _REWEIGHTED) & ~moves) | falls_back), state.rounds + 1, done)
+        given_up = _either(stage < _FALLBACK, model, state.given_up)
+        stage += ((stage < _REWEIGHTED) & ~moves) | falls_back
+        return _State(model, given_up, stage, state.rounds + 1, done)
 
     no, still = jnp.array(False), 0 * pieces.edges
     table = jnp.zeros((len(pieces) + len(features), size.degree + 1), band.samples.dtype)
@@ -123,8 +127,14 @@ def fit_model(
         edge_degrees.astype(int), features.used, table, band.samples, band.weights, amplitude, still
     )
     first = Model(still, blank, Remainder.none(noise), suspects, amplitude, amplitude, no, no)
-    start = _State(first, jnp.int32(_LOW_DEGREES), jnp.int32(0), no)
-    return jax.lax.while_loop(lambda s: ~s.done & (s.rounds < _MOST_ROUNDS), next_round, start).model
+    start = _State(first, first, jnp.int32(_LOW_DEGREES), jnp.int32(0), no)
+    low, high, *_ = jax.lax.while_loop(lambda s: ~s.done & (s.rounds < _MOST_ROUNDS), next_round, start)
+    # High degrees that explain far more of the top of the band were right after all.
+    return _either((_QUIETER * high.remainder.top_level < low.remainder.top_level) & ~one_sided, high, low)
+
+
+def _either(condition: Bool[Array, ""], first: _T, second: _T) -> _T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
 def _offered(
