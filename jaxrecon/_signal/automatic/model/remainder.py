@@ -17,9 +17,7 @@ _LOUD = 0.25  # among few samples, a residual with this share of the power is li
 _CLUSTERED = 0.6  # over the root of the count: five standard deviations of the unevenness of noise
 _LEAST_CLUSTERED = 0.04  # the unevenness that counts, however many the cycles
 _UNSEEN_NOISE = 1 / 256  # the noise to assume, over the top bin's level, if no noise floor shows
-# The worth of a sample as evidence of a wave: against noise that rises, a mistake about which loses the wave;
-# and over the whole band, where noise may be a little uneven without that being noticed.
-_WARY, _LENIENT = 1.5, 0.25
+_WARY = 1.5  # the worth of a sample as evidence against rising noise, a mistake about which loses a wave
 _RISE = 3.0  # the factor from which noise counts as rising
 _MOST_RIDGE, _SHUT_OUT = (
     4.0,
@@ -69,7 +67,9 @@ class Remainder(NamedTuple):
 
         white, at_top = (bins.index > jnp.minimum(last, top - 1)) & (dof > 0), (bins.index == top) & (dof > 0)
         localised = _localised(band, residual, white) | peaked(spectrum.powers, at_top, 1 / redundancy)
-        localised |= peaked(spectrum.powers, white, _LENIENT / redundancy)
+        # Noise that rises has been evened out, so a top that is far louder than the bins below holds a wave.
+        below = white & ~at_top
+        localised |= (level * (dof @ below) > _RISE**2 * (spectrum.powers @ below)) & (level > floor)
         rough = not_white = last >= top
         if stated is None:
             whiteness = _whiteness(band, spectrum.powers, (bins.index > last) * dof) / redundancy

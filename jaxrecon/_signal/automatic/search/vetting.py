@@ -10,7 +10,7 @@ from ...._base.numerics import epsilon, power, rounded
 from ..band import Band
 from ..criterion import DECISIVE, FEW, FEWEST
 from ..spectrum import NEGLIGIBLE
-from .nodes import JUMP, KINK, MASS, SOFT, Nodes
+from .nodes import JUMP, MASS, SOFT, Nodes
 from .step import PerNode
 from .weighting import Weighting
 
@@ -33,8 +33,8 @@ def vetted(
     few, exact = weighting.independent < FEW, weighting.noise < epsilon(band.m) ** _EXACT
     rough = ~exact & (weighting.roughness > DECISIVE * redundancy)
     # The fewest samples prove nothing about a blur.
-    crowded = ~exact & (weighting.independent > FEWEST) & _crowded(found, band.m)
-    nodes = dataclasses.replace(found, blur=_blurs(found, per_node, few, rough, crowded))
+    close = ~exact & (weighting.independent > FEWEST) & _close(found, band.m)
+    nodes = dataclasses.replace(found, blur=_blurs(found, per_node, few, rough, close))
 
     # A wave that fills the band passes for noise, and where an end cuts it off, for a row of masses.
     beside_end = 0.5 - abs(nodes.position) < jnp.minimum(_END_CELLS / band.m, _END_SHARE)
@@ -47,10 +47,10 @@ def vetted(
     return dataclasses.replace(nodes, terms=terms), overfitted & ~arbitrary
 
 
-def _crowded(nodes: Nodes, m: Float[Array, ""]) -> Bool[Array, " nodes"]:
-    """Which have another node, or an end, close by."""
+def _close(nodes: Nodes, m: Float[Array, ""]) -> Bool[Array, "nodes nodes"]:
+    """For each node, the others and the ends that are close by."""
     cells = m * abs(nodes.position[:, None] - nodes.position[None, :])
-    return (~nodes.empty[None, :] & ~jnp.eye(len(nodes), dtype=bool) & (cells < _CLOSE)).any(axis=1)
+    return ~nodes.empty[None, :] & ~jnp.eye(len(nodes), dtype=bool) & (cells < _CLOSE)
 
 
 def _blurs(
@@ -58,7 +58,7 @@ def _blurs(
     per_node: PerNode,
     few: Bool[Array, ""],
     rough: Bool[Array, ""],
-    crowded: Bool[Array, " nodes"],
+    close: Bool[Array, "nodes nodes"],
 ) -> Float[Array, " nodes"]:
     """Those to go on with, where the samples leave them in doubt.
 
@@ -66,8 +66,11 @@ def _blurs(
     can mimic a smooth peak of any shape, and would continue its spectrum wrongly. They get the blur that the
     samples cannot rule out.
     """
-    possible = jnp.sqrt(2 * DECISIVE * per_node.blur_variance)
-    mimics = (crowded | rough) & (nodes.order != KINK) & (possible > 2 * SOFT)
+    crowded, possible = close.any(axis=1), nodes.free * jnp.sqrt(2 * DECISIVE * per_node.blur_variance)
+    # A node is in as much doubt as a neighbour of like strength, with which it shares one shape.
+    partners = close & (per_node.gain[None, :] > _MINOR**2 * per_node.gain[:, None])
+    possible = jnp.maximum(possible, (partners * possible[None, :]).max(axis=1))
+    mimics = (crowded | rough) & (possible > 2 * SOFT)
     # The mean of a step whose place is uncertain is a blurred step.
     spread = _INFLATION * per_node.place_variance
     added = jnp.minimum(jnp.maximum(mimics * possible, (few & (spread > SOFT)) * spread), _MOST_ADDED)
