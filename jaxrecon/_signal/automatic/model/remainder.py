@@ -10,7 +10,7 @@ from ...._base import nufft
 from ...._base.numerics import epsilon, power, rounded, safe_divide
 from ...stages.profile import interpolate
 from ..band import ROUGH_NUFFT, Band
-from ..criterion import DECISIVE, FEW, SIGNIFICANT
+from ..criterion import DECISIVE, FEW, FEWEST, SIGNIFICANT
 from ..spectrum import MOST_BINS, NEGLIGIBLE, Bins, Spectrum, falling
 
 _LOUD = 0.25  # among few samples, a residual with this share of the power is likelier signal
@@ -69,7 +69,7 @@ class Remainder(NamedTuple):
         localised = _localised(band, residual, white) | peaked(spectrum.powers, at_top, 1 / redundancy)
         # Noise that rises has been evened out, so a top that is far louder than the bins below holds a wave.
         below = white & ~at_top
-        localised |= (level * (dof @ below) > _RISE**2 * (spectrum.powers @ below)) & (level > floor)
+        localised |= (level * (dof @ below) > _RISE**2 * ((spectrum.powers + floor) @ below)) & (dof @ below > FEWEST)
         rough = not_white = last >= top
         if stated is None:
             whiteness = _whiteness(band, spectrum.powers, (bins.index > last) * dof) / redundancy
