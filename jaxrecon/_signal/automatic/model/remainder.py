@@ -69,7 +69,9 @@ class Remainder(NamedTuple):
         localised = _localised(band, residual, white) | peaked(spectrum.powers, at_top, 1 / redundancy)
         # Noise that rises has been evened out, so a top that is far louder than the bins below holds a wave.
         below = white & ~at_top
-        localised |= (level * (dof @ below) > _RISE**2 * ((spectrum.powers + floor) @ below)) & (dof @ below > FEWEST)
+        localised |= (level * (dof @ below) > _RISE**2 * ((spectrum.powers + floor) @ below)) & (
+            dof @ below > FEWEST
+        )
         rough = not_white = last >= top
         if stated is None:
             whiteness = _whiteness(band, spectrum.powers, (bins.index > last) * dof) / redundancy

@@ -81,8 +81,7 @@ class Found(eqx.Module):
         nodes, per_node = estimate.nodes, estimate.per_node
         position, blur, jumps = located(self.band, nodes, per_node.jumps, weighting, size.columns)
         nodes = dataclasses.replace(nodes, position=position, blur=blur)
-        constant = jax.lax.stop_gradient(self.band)
-        self.nodes, self.overfitted = vetted(nodes, per_node, weighting, constant, state.redundancy)
+        self.nodes, self.overfitted = vetted(nodes, per_node, weighting, jax.lax.stop_gradient(self.band))
         self.jumps = jumps * (self.nodes.terms > 0)[:, None]
         self.gains, self.residual = per_node.gain, estimate.residual
         self.doubts = safe_sqrt(per_node.place_variance) / (2 * np.pi * self.band.m)

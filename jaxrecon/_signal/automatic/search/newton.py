@@ -69,8 +69,8 @@ class Newton(eqx.Module):
         right = jnp.where(free, self.slope - self.normal @ forced, forced)
         return solve(_restricted(self.normal, free), right, "full").reshape(2, -1).T
 
-    def variances(self, free: Bool[Array, " p"]) -> Float[Array, " p"]:
-        """Of the first so many parameters, for noise of variance 1, if all others are known."""
+    def place_variances(self, free: Bool[Array, " nodes"]) -> Float[Array, " nodes"]:
+        """Of each θ, for noise of variance 1."""
         matrix = _restricted(self.normal[: len(free), : len(free)], free)
         return jnp.diag(solve(matrix, jnp.eye(len(free), dtype=matrix.dtype), "full"))
 

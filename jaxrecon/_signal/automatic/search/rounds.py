@@ -85,9 +85,9 @@ def _start(band: Band, given: Float[Array, " e"], size: SearchSize) -> State:
     ends, inner = jnp.stack([yes, ~band.lattice]), (abs(given) < 0.5) & (given != jnp.append(given[1:], 1))
     nodes = size.padded(Nodes.new(position, JUMP, 0, fixed=jnp.concatenate([ends, inner])))
     no_jumps, zeros = jnp.zeros((len(nodes), len(band.samples)), band.samples.dtype), 0 * nodes.position
-    per_node = PerNode(no_jumps, zeros, zeros, zeros, zeros, promising=nodes.free)
+    per_node = PerNode(no_jumps, zeros, zeros, zeros, promising=nodes.free)
     estimate = Estimate(nodes, per_node, band.samples, zero, improving=yes, far_off=~yes, converged=~yes)
-    no_weights = Weighting(0 * band.weights, zero, zero, zero, coloured=yes, detailed=yes, roughness=zero)
+    no_weights = Weighting(0 * band.weights, zero, zero, zero, coloured=yes, detailed=yes)
     now = Iterate(estimate, band.high.astype(zero.dtype), no_weights, penalty=zero)
     counts = {"idle": count, "failed_trials": count, "rounds": count, "converging": jnp.int32(-1)}
     return State(now, best=now, changed=yes, redundancy=zero + 1, first_blur=zero, **counts)

@@ -36,7 +36,6 @@ class PerNode(NamedTuple):
     jumps: Complex[Array, "nodes channels"]
     gain: Float[Array, " nodes"]  # the sum of its terms' drop-one losses, as a log likelihood
     place_variance: Float[Array, " nodes"]  # that of θ
-    blur_variance: Float[Array, " nodes"]  # if the places and all other blurs are unknown too
     local_misfit: Float[Array, " nodes"]  # the residual's power near it, over what noise often gives
     promising: Bool[Array, " nodes"]  # the residual looks like its next terms
 
@@ -86,12 +85,10 @@ def take_step(
 
     centred = (residual * weights[None])[:, None, :] * waves.conj()[None]  # with each node in turn at 0
     chance = _BY_CHANCE * safe_divide(after, criterion.samples)
-    noise = fit.solution.misfit / criterion.dof(nodes.terms.sum())
     per_node = PerNode(
         fit.jumps(),
         fit.per_node(fit.solution.losses) / variance,
-        newton.variances(nodes.free) * noise,
-        newton.variances(jnp.tile(nodes.free, 2))[len(nodes) :] * noise,
+        newton.place_variances(nodes.free) * fit.solution.misfit / criterion.dof(nodes.terms.sum()),
         safe_divide(_nearby_gain(fit, centred), chance),
         _next_gain(fit, centred) > chance,
     )

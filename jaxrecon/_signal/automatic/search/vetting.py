@@ -4,21 +4,21 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ...._base.numerics import epsilon, power, rounded
 from ..band import Band
-from ..criterion import DECISIVE, FEW, FEWEST
+from ..criterion import FEW, FEWEST
 from ..spectrum import NEGLIGIBLE
-from .nodes import JUMP, MASS, SOFT, Nodes
-from .step import PerNode
+from .nodes import JUMP, KINK, MASS, SOFT, Nodes
+from .step import IN_DOUBT, PerNode
 from .weighting import Weighting
 
 _EXACT = 1.1  # the power of the rounding unit that a variance is below if just over half of the digits fit
 _INFLATION = 15.0  # the blur that a node in doubt gets, over the variance of its place
-_CLOSE = 1.5  # cells, within which two nodes show as one peak
 _MOST_ADDED = 3.0  # a blur that leaves no more detail than the band has
 _END_CELLS, _END_SHARE = 8.0, 0.035  # within both of which a wave that runs into an end draws masses
+_AT_THE_END = 1.5  # cells, within which a node and an end show as one peak
 _STRETCH = 0.1  # of the band, to each side of its middle and of its top
 _DIED_OUT = 0.003  # the top's power over the middle's. A jump leaves 0.3, and a kink 0.1
 _SAMPLES_PER_UNKNOWN = 2.75  # with no more than these, steps could mimic any wave
@@ -27,56 +27,26 @@ _MINOR = 0.3  # of the largest jump. A smaller one does little harm
 
 
 def vetted(
-    found: Nodes, per_node: PerNode, weighting: Weighting, band: Band, redundancy: Float[Array, ""]
+    nodes: Nodes, per_node: PerNode, weighting: Weighting, band: Band
 ) -> tuple[Nodes, Bool[Array, ""]]:
     """The nodes that can be trusted, and whether those are so many that they could roughly fit any signal."""
     few, exact = weighting.independent < FEW, weighting.noise < epsilon(band.m) ** _EXACT
-    rough = ~exact & (weighting.roughness > DECISIVE * redundancy)
-    # The fewest samples prove nothing about a blur.
-    close = ~exact & (weighting.independent > FEWEST) & _close(found, band.m)
-    nodes = dataclasses.replace(found, blur=_blurs(found, per_node, few, rough, close))
+    poor_fit = (weighting.coloured | (per_node.local_misfit > IN_DOUBT)) & ~exact
+    # The mean of a step whose place is uncertain is a blurred step.
+    blur = jnp.minimum(_INFLATION * per_node.place_variance, _MOST_ADDED)
+    uncertain = nodes.free & (few | (poor_fit & (nodes.order != KINK))) & (blur > SOFT)
+    added = jnp.where(uncertain, SOFT * rounded(jnp.maximum(blur / SOFT, 1)), 0)
+    nodes = dataclasses.replace(nodes, blur=nodes.blur + added)
 
     # A wave that fills the band passes for noise, and where an end cuts it off, for a row of masses.
     beside_end = 0.5 - abs(nodes.position) < jnp.minimum(_END_CELLS / band.m, _END_SHARE)
     masses = nodes.free & (nodes.order == MASS)
     spurious = ~exact & ((masses & (masses & beside_end).any()) | (weighting.coloured & _dies_out(band)))
+    # Where a signal is steep at an end, the piece's own polynomial follows it better than a doubtful node.
+    spurious |= uncertain & ~few & (0.5 - abs(nodes.position) < _AT_THE_END / band.m)
     overfitted, arbitrary = _overfitting(nodes, per_node, weighting, band)
-    # Where a signal is steep at an end, the piece's own polynomial follows it better.
-    spurious |= (nodes.blur > found.blur) & (0.5 - abs(nodes.position) < _CLOSE / band.m) & ~few
     terms = jnp.where(nodes.free & (spurious | arbitrary), 0, nodes.terms)
     return dataclasses.replace(nodes, terms=terms), overfitted & ~arbitrary
-
-
-def _close(nodes: Nodes, m: Float[Array, ""]) -> Bool[Array, "nodes nodes"]:
-    """For each node, the others and the ends that are close by."""
-    cells = m * abs(nodes.position[:, None] - nodes.position[None, :])
-    return ~nodes.empty[None, :] & ~jnp.eye(len(nodes), dtype=bool) & (cells < _CLOSE)
-
-
-def _blurs(
-    nodes: Nodes,
-    per_node: PerNode,
-    few: Bool[Array, ""],
-    rough: Bool[Array, ""],
-    close: Bool[Array, "nodes nodes"],
-) -> Float[Array, " nodes"]:
-    """Those to go on with, where the samples leave them in doubt.
-
-    A lone jump in noise is taken to be sharp. But close nodes, or nodes in a remainder that fills the band,
-    can mimic a smooth peak of any shape, and would continue its spectrum wrongly. They get the blur that the
-    samples cannot rule out.
-    """
-    crowded, possible = close.any(axis=1), nodes.free * jnp.sqrt(2 * DECISIVE * per_node.blur_variance)
-    # A node is in as much doubt as a neighbour of like strength, with which it shares one shape.
-    partners = close & (per_node.gain[None, :] > _MINOR**2 * per_node.gain[:, None])
-    possible = jnp.maximum(possible, (partners * possible[None, :]).max(axis=1))
-    mimics = (crowded | rough) & (possible > 2 * SOFT)
-    # The mean of a step whose place is uncertain is a blurred step.
-    spread = _INFLATION * per_node.place_variance
-    added = jnp.minimum(jnp.maximum(mimics * possible, (few & (spread > SOFT)) * spread), _MOST_ADDED)
-    added = jnp.where(nodes.free & (added > 0), SOFT * rounded(jnp.maximum(added / SOFT, 1)), 0)
-    lone = nodes.free & (nodes.order == JUMP) & ~(few | rough | crowded)
-    return jnp.where(lone & (nodes.blur >= SOFT) & (nodes.blur < possible), 0, nodes.blur + added)
 
 
 def _dies_out(band: Band) -> Bool[Array, ""]:

@@ -14,7 +14,6 @@ _WHITENING_EXPONENT = 1.2  # above 1, since a remainder is not random, and mimic
 _ABOVE_NOISE = 3.0  # a bin of so many times the noise holds something smooth
 _DETAIL = 12.0  # cycles per domain, from which a smooth remainder can look like a node
 _MIDDLE = 0.4  # of the band. A spectrum that has twice the top's level there has not reached the noise
-_UPPER = 0.55  # of the band, above which the spectrum of noise is level
 
 
 class Weighting(NamedTuple):
@@ -26,7 +25,6 @@ class Weighting(NamedTuple):
     log_variance: Float[Array, ""]  # summed over the samples: the residual's negative log likelihood
     coloured: Bool[Array, ""]  # much of the band is remainder, and not noise
     detailed: Bool[Array, ""]  # the remainder reaches far enough to mimic a node
-    roughness: Float[Array, ""]  # the log odds that it fills the band: the spectrum falls to the very top
 
     @classmethod
     def of(
@@ -51,8 +49,6 @@ class Weighting(NamedTuple):
         jumps = safe_divide(power(band.samples).mean(axis=0) @ (used * band.relative**2), count)
         coloured = (levels[(_MIDDLE**0.5 * bins.count).astype(int)] > 2 * noise) & (independent >= FEW)
         reach = band.m * ((levels > _ABOVE_NOISE * noise).sum(dtype=levels.dtype) / bins.count) ** 2
-        upper = spectrum.dof * (jnp.arange(len(levels)) + 1 > _UPPER**0.5 * bins.count)
-        level = safe_divide(upper @ levels, upper.sum()) + floor
         return cls(
             used * band.weights / variance,
             2 * rounded(jnp.sqrt(jumps) + epsilon(jumps)),
@@ -60,7 +56,6 @@ class Weighting(NamedTuple):
             band.high @ jnp.log(bins.at_samples(levels)),
             coloured,
             coloured | ((reach > _DETAIL) & (independent >= FEW)),
-            coloured * (upper @ jnp.log(level / levels)),
         )
 
     @property
