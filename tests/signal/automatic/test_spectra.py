@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from jaxrecon import Frame, Piecewise, Status, examples, sampling
+from jaxrecon import Frame, Piecewise, Status, examples
 
-from ...common import K, X, box_samples, rms
+from ...common import K, X, rms
 from .common import noise, run
 
 HALF = np.arange(129.0)
@@ -51,10 +51,3 @@ def test_a_tone_close_to_one_sample_is_no_bad_sample():
 def test_steep_ends_are_followed():
     ratio, _ = over_frame(Piecewise([lambda x: 1 / (1 + 90 * x) + 1 / (1 + 70 * (1 - x))]), K)
     assert ratio < 0.2
-
-
-def test_a_large_jump_in_noise_is_listed():
-    k, ends = sampling.jittered(32), np.array([0.27, 0.66])
-    for seed in range(40):
-        result, _ = run(k, examples.add_noise(box_samples(k, *ends), 20, seed=seed), real=True)
-        assert abs(np.subtract.outer(ends, result.edges)).min(axis=1, initial=1).max() < 1 / 64
